@@ -1,0 +1,129 @@
+"""The Galerkin iterate on two spaces, and what its residual says about where to go next.
+
+For `A X Ẽᴴ + E X Ãᴴ + C K C̃ᴴ = 0`, with a tilde on the right side's matrices, the iterate is
+`X = V Y Ṽᴴ` with `Vᴴ R Ṽ = 0`. Let `P = E V (Vᴴ E V)⁻¹ Vᴴ`. The part of the residual `R` that
+the left space has yet to capture is
+
+    (I - P) R = (I - P) A V · Y (Ẽ Ṽ)ᴴ + (I - P) C · K C̃ᴴ,
+
+and on a rational Krylov space its rank is at most that of `C`. All of this is computed on the
+spaces' sketches, at a cost that does not grow with the order of the equation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sylvframe.toolkit import Array, frobenius
+from sylvframe_krylov.projected import EPS, SmallPencil, solve_projected
+from sylvframe_krylov.space import Images, Space
+
+
+class Iterate:
+    """The Galerkin solution for a core `K` of norm one, on the spaces as they are now.
+
+    It works on small matrices alone, and only when asked, so one rank can do it for all.
+    """
+
+    def __init__(self, left: Space, right: Space, K: Array) -> None:
+        self._left, self._right, self._K = left, right, K
+
+    @cached_property
+    def _small(self) -> tuple[SmallPencil, SmallPencil]:
+        left = _small_pencil(self._left)
+        return left, left if self._right is self._left else _small_pencil(self._right)
+
+    @cached_property
+    def Y(self) -> Array:
+        C = self._left.projected.C @ self._K @ self._right.projected.C.conj().T
+        Y = solve_projected(*self._small, C)
+        return (Y + Y.conj().T) / 2 if self._left is self._right else Y
+
+    def estimate(self) -> float:
+        """The norm of the residual, to about a tenth."""
+        S, Z, Y = self._left.sketched, self._right.sketched, self.Y
+        R = S.A @ Y @ Z.E.conj().T + S.E @ Y @ Z.A.conj().T + S.C @ self._K @ Z.C.conj().T
+        return frobenius(R)
+
+    def rounding(self) -> float:
+        """The residual that rounding errors in `Y` could cause by themselves."""
+        S, Z = self._left.sketched, self._right.sketched
+        gain = _norm(S.A) * _norm(Z.E) + _norm(S.E) * _norm(Z.A)
+        return EPS * (1 + gain * frobenius(self.Y))
+
+    def gap(self, space: Space) -> Gap:
+        left, right = self._small
+        if space is self._left:
+            return Gap(space, self._right, left, right, self.Y, self._K)
+        return Gap(space, self._left, right, left, self.Y.conj().T, self._K.conj().T)
+
+    def collision(self) -> tuple[complex, complex] | None:
+        """A Ritz value of each side that add up to zero but for rounding, if there are such."""
+        left, right = self._small[0].eigenvalues, self._small[1].eigenvalues.conj()
+        sums = abs(np.add.outer(left, right))
+        i, j = np.unravel_index(sums.argmin(), sums.shape)
+        scale = max(abs(left).max(), abs(right).max())
+        return (left[i], right[j]) if sums[i, j] <= 100 * EPS * scale else None
+
+
+@dataclass(frozen=True)
+class Gap:
+    """`(I - P) R`: the part of the residual that lies outside one space."""
+
+    space: Space
+    other: Space
+    small: SmallPencil
+    other_small: SmallPencil
+    Y: Array
+    K: Array
+
+    def directions(self, negligible: float) -> Images:
+        """Weights from which `Space.assemble` makes the gap's leading left singular vectors.
+
+        Those whose share of the residual is `negligible` have converged, and are deflated. Those
+        far behind the first wait for a later step.
+        """
+        Z = self.other.sketched
+        whole = self._weights(self.Y @ Z.E.conj().T, self.K @ Z.C.conj().T)
+        gap = self._sketch(whole)
+        size = frobenius(gap) or 1
+        squares, vectors = np.linalg.eigh((gap / size).conj().T @ (gap / size))
+        values = size * np.sqrt(abs(squares[::-1][: self.space.C.shape[1]]))
+        count = np.count_nonzero(values > max(negligible, values[0] / 100))
+        leading = vectors[:, ::-1][:, :count] / values[:count]
+        return Images(whole.A @ leading, whole.E @ leading, whole.C @ leading)
+
+    def modes(self) -> tuple[Array, Array]:
+        """The other side's Ritz values, and the share of the gap that goes with each.
+
+        In the other side's eigenvectors the equation falls apart into the systems `A + μE`, one
+        for each Ritz value `μ`. A pole at `μ` solves that system exactly.
+        """
+        values, vectors, inverse = self.other_small.modes()
+        constant = self.other_small.solve_mass(self.other.projected.C) @ self.K.conj().T
+        by_mode = self._sketch(self._weights(self.Y, constant.conj().T)) @ inverse.conj().T
+        lengths = np.array([frobenius(x) for x in (self.other.sketched.E @ vectors).T])
+        return values.conj(), np.linalg.norm(by_mode * lengths, axis=0)
+
+    def _weights(self, for_A: Array, for_C: Array) -> Images:
+        """The weights of `(I - P) (A V for_A + C for_C)`."""
+        projected = self.space.projected
+        return Images(for_A, -self.small.solve_mass(projected.A @ for_A + projected.C @ for_C), for_C)
+
+    def _sketch(self, weights: Images) -> Array:
+        S = self.space.sketched
+        sketch: Array = S.A @ weights.A + S.E @ weights.E + S.C @ weights.C
+        return sketch
+
+
+def _small_pencil(space: Space) -> SmallPencil:
+    E = None if space.pencil.E is None else space.projected.E
+    return SmallPencil(space.projected.A, E, space.pencil.hermitian)
+
+
+def _norm(sketch: Array) -> float:
+    """The length of the longest column, which is the 2-norm to within a modest factor."""
+    return max(map(frobenius, sketch.T))

@@ -1,0 +1,81 @@
+"""The small equation `A₁ Y E₂ᴴ + E₁ Y A₂ᴴ + C = 0` that a Galerkin projection leaves.
+
+Projection keeps neither stability nor a regular mass matrix, so the small equation can be singular
+where the large one is not. It is then solved as a nearby regular one: the iterate is poor, but
+its residual still points to the directions that the basis lacks.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+import scipy.linalg as la
+
+from sylvframe.toolkit import Array
+
+EPS = float(np.finfo(float).eps)
+
+
+class SmallPencil:
+    """`(A, E)` in a form with `L A Z = T` and `L E Z = I`, where `T` is diagonal or Schur's."""
+
+    def __init__(self, A: Array, E: Array | None, hermitian: bool) -> None:
+        self.diagonal = False
+        if hermitian:
+            with suppress(la.LinAlgError):  # E may be indefinite
+                self.eigenvalues, self.Z = np.linalg.eigh(A) if E is None else la.eigh(A, E)
+                self.T, self.L, self.diagonal = np.diag(self.eigenvalues), self.Z.conj().T, True
+        if not self.diagonal:
+            inverse = None if E is None else _regular_inverse(E)
+            self.T, self.Z = la.schur(A if inverse is None else inverse @ A)
+            self.L = self.Z.conj().T if inverse is None else self.Z.conj().T @ inverse
+            self.eigenvalues = _schur_eigenvalues(self.T)
+
+    def solve_mass(self, block: Array) -> Array:
+        """`E⁻¹ block`."""
+        solution: Array = self.Z @ (self.L @ block)
+        return solution
+
+    def modes(self) -> tuple[Array, Array, Array]:
+        """The eigenvalues of `E⁻¹ A`, its eigenvectors, and their inverse."""
+        if self.diagonal:
+            return self.eigenvalues, self.Z, np.linalg.inv(self.Z)
+        values, vectors = np.linalg.eig(self.T)
+        vectors = self.Z @ vectors
+        return values, vectors, _regular_inverse(vectors)
+
+
+def _regular_inverse(matrix: Array) -> Array:
+    with suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(matrix)
+        if abs(inverse).max() * abs(matrix).max() < 1 / EPS:
+            return inverse
+    U, values, Vh = la.svd(matrix, lapack_driver="gesvd")
+    nearby: Array = Vh.conj().T / np.maximum(values, EPS * (values[0] or 1)) @ U.conj().T
+    return nearby
+
+
+def _schur_eigenvalues(T: Array) -> Array:
+    """LAPACK leaves a conjugate pair as a block `[[a, b], [c, a]]`, which has `a ± √(bc)`."""
+    values = T.diagonal().astype(complex)
+    spread = 1j * np.sqrt(abs(T.diagonal(-1))) * np.sqrt(abs(T.diagonal(1)))
+    values[:-1] += spread
+    values[1:] -= spread
+    return values
+
+
+def solve_projected(left: SmallPencil, right: SmallPencil, C: Array) -> Array:
+    """The `Y` of the small equation, by diagonalisation or by Bartels and Stewart's method."""
+    rhs = -left.L @ C @ right.L.conj().T
+    scale = max(abs(left.T).max(), abs(right.T).max()) or 1
+    if left.diagonal and right.diagonal:
+        sums = np.add.outer(left.eigenvalues, right.eigenvalues)
+        Y = rhs / np.where(abs(sums) < EPS * scale, EPS * scale, sums)
+    else:
+        # trsyl moves colliding eigenvalues apart itself, and shrinks rhs to avoid overflow.
+        (trsyl,) = la.get_lapack_funcs(["trsyl"], [left.T, right.T, rhs])
+        Y, shrunk, _ = trsyl(left.T / scale, right.T / scale, rhs, tranb="C")
+        Y = Y / (shrunk * scale)
+    solution: Array = left.Z @ Y @ right.Z.conj().T
+    return solution

@@ -1,0 +1,139 @@
+"""`rational-krylov`: Galerkin projection on block rational Krylov spaces with few poles.
+
+The spaces are those of Druskin and Simoncini 2011, Adaptive rational Krylov subspaces for
+large-scale dynamical systems, with two changes. Poles are used again and again, since a
+factorisation costs as much as dozens of solves. And all poles of a step act on the same block, the
+directions of the residual, so that their solves are independent and run side by side.
+"""
+
+from __future__ import annotations
+
+import cmath
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from sylvframe import (
+    Assessment,
+    InputError,
+    Lyapunov,
+    Problem,
+    SingularEquationError,
+    Step,
+    Sylvester,
+)
+from sylvframe.toolkit import (
+    Array,
+    BreakdownError,
+    Factors,
+    SingularShiftError,
+    frobenius,
+    memory_per_rank,
+)
+from sylvframe_krylov.galerkin import Iterate
+from sylvframe_krylov.sides import expand, make_sides
+
+_MOST_COLUMNS = 2000  # beyond this, each small equation takes most of a minute
+
+
+@dataclass(frozen=True)
+class Options:
+    poles: Sequence[complex] | None = None
+    """The shifts `σ` of `A + σE` to use in every step, on both sides, instead of chosen ones."""
+    max_basis: int | None = None
+    """The most columns in each basis. By default 2000, or fewer if memory is short."""
+
+    def __post_init__(self) -> None:
+        if self.poles is not None and not (len(self.poles) and all(map(cmath.isfinite, self.poles))):
+            raise InputError(f"poles must be one or more finite numbers, not {self.poles!r}")
+        if self.max_basis is not None and self.max_basis < 1:
+            raise InputError(f"max_basis must be positive, not {self.max_basis}")
+
+
+class RationalKrylov:
+    name = "rational-krylov"
+    summary = "Galerkin projection on rational Krylov spaces with few, reused poles"
+    options = Options
+
+    def assess(self, problem: Problem, options: Options) -> Assessment:
+        if not isinstance(problem.equation, Sylvester | Lyapunov):
+            return Assessment(declined="takes Sylvester and Lyapunov equations only")
+        if problem.width > (limit := options.max_basis or _MOST_COLUMNS):
+            return Assessment(
+                declined=f"needs C as a LowRank of at most {limit} columns, and it has"
+                f" {problem.width}"
+            )
+        if name := _singular_mass(problem):
+            return Assessment(declined=f"needs a regular mass matrix, and {name} is singular")
+        # A typical run: four poles, and thirty solves for each column of C.
+        costs = map(problem.systems.costs, dict.fromkeys(problem.pencils))
+        return Assessment(cost=sum(4 * c.factorisation + 30 * problem.width * c.solve for c in costs))
+
+    def iterate(self, problem: Problem, options: Options) -> Iterator[Step]:
+        C, once = problem.C, problem.rows.ranks.once
+        if C.rank == 0:
+            return
+        scale, limit = frobenius(C.core), options.max_basis or _columns_that_fit(problem)
+        sides = make_sides(problem, options.poles)
+        V, W = sides[0].space, sides[-1].space
+        estimates: list[float] = []
+
+        def answer(Y: Array) -> Factors:
+            left = V.V[:, : Y.shape[0]]
+            right = left if W is V else W.V[:, : Y.shape[1]]
+            return Factors(left, scale * Y, right, C.rows, C.columns, orthonormal=True)
+
+        iterate = None
+        while expand(problem, sides, limit):
+            iterate = Iterate(V, W, C.core / scale)
+            Y, estimate, stalled = once(partial(_evaluate, iterate, estimates))
+            estimates.append(estimate)
+            size = sum(side.space.size for side in sides)
+            yield Step(estimate=estimate, size=size, answer=partial(answer, Y))
+            if stalled:
+                break
+            for side in sides:
+                side.follow(*once(partial(side.plan, iterate, estimates)))
+
+        if iterate and (collision := once(iterate.collision)):
+            raise SingularEquationError(_singular(problem, *collision))
+        if limit in (V.size, W.size):
+            raise BreakdownError(f"its basis reached max_basis={limit}")
+
+
+def _evaluate(iterate: Iterate, earlier: Sequence[float]) -> tuple[Array, float, bool]:
+    """`Y`, its residual's estimate, and whether rounding has brought progress to an end."""
+    estimate = iterate.estimate()
+    stuck = len(earlier) > 2 and min(*earlier[-2:], estimate) > min(earlier[:-2]) / 2
+    return iterate.Y, estimate, stuck and estimate <= 10 * iterate.rounding()
+
+
+def _columns_that_fit(problem: Problem) -> int:
+    """A basis may take an eighth of memory, since checking an answer takes three times as much."""
+    ranks = problem.rows.ranks
+    rows = ranks.fold(problem.rows.local_size + problem.columns.local_size, max)
+    column = rows * (8 if problem.real else 16)
+    return max(1, min(_MOST_COLUMNS, int(memory_per_rank(ranks) / 8 / column)))
+
+
+def _singular_mass(problem: Problem) -> str | None:
+    """The name of a mass matrix that the estimate of the spectrum finds to be singular."""
+    for pencil, name in zip(problem.pencils, "FE", strict=True):
+        try:
+            _ = pencil.spectrum
+        except SingularShiftError:
+            if isinstance(problem.equation, Lyapunov):
+                raise SingularEquationError(
+                    "the equation is singular, because the mass matrix E is"
+                ) from None
+            return name
+    return None
+
+
+def _singular(problem: Problem, left: complex, right: complex) -> str:
+    one, other = (f"{z if abs(z.imag) > 1e-7 * abs(z) else z.real:.6g}" for z in (left, right))
+    partner = "Aᴴ" if isinstance(problem.equation, Lyapunov) else "B"
+    return (
+        f"the equation is singular: the eigenvalue {one} of A and the eigenvalue {other} of"
+        f" {partner} add up to zero, to working precision"
+    )

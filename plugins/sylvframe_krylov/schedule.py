@@ -1,0 +1,76 @@
+"""Which poles the next step uses, and when a new one is worth its factorisation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sylvframe.toolkit import Costs
+from sylvframe_krylov.galerkin import Gap
+from sylvframe_krylov.poles import Modes, Poles
+
+_SAVING = 0.5  # the share of the remaining steps that new poles are expected to save
+_POLES_PER_STEP = 4  # unless more run side by side; the basis grows by a block for each
+_POLES_KEPT = 16
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The poles of one space. Decisions rest on counts and never on clocks, so runs repeat."""
+
+    active: Poles
+    """The poles of the next step."""
+    idle: Poles = ()
+    """Poles that keep their factorisations for later, the last used first."""
+    costs: Costs | None = None
+    """`None` if the user has fixed the poles."""
+    age: int = 0
+    """The steps since poles were last added."""
+
+    @property
+    def poles(self) -> Poles:
+        return self.active + self.idle
+
+    def advance(self, gap: Gap, width: int, estimates: Sequence[float], tol: float) -> Schedule:
+        """The schedule for a next step on `width` directions, after steps with these estimates."""
+        costs, space = self.costs, gap.space
+        if costs is None:
+            return self
+        count = min(max(_POLES_PER_STEP, costs.concurrent), costs.capacity)
+        buy = self._worth_new_poles(costs, self._step_time(costs, gap, width), estimates, tol)
+        if not buy and len(self.poles) <= count:
+            return replace(self, age=self.age + 1)
+
+        modes = Modes(*gap.modes(), paired=space.real)
+        # On the real spectrum of a Hermitian pencil, real poles do as well, and keep it definite.
+        new = modes.new_poles(costs.concurrent, space.pencil.hermitian) if buy else ()
+        poles = tuple(dict.fromkeys(new + self.poles))
+        active = tuple(dict.fromkeys(new + modes.best_of(poles, count)))[:count]
+        idle = tuple(pole for pole in poles if pole not in active)
+        room = max(0, min(costs.capacity, _POLES_KEPT) - len(active))
+        return Schedule(active, idle[:room], costs, age=0 if buy else self.age + 1)
+
+    def _step_time(self, costs: Costs, gap: Gap, width: int) -> float:
+        """Solves, orthogonalisation and the small equation, in the unit of `Costs`."""
+        layout, size = gap.space.pencil.layout, gap.space.size
+        solves = math.ceil(len(self.active) / costs.concurrent) * width * costs.solve
+        basis = len(self.active) * width * (100 + 2 * size) * layout.size / layout.ranks.size
+        return solves + basis + 5 * size**3 + 5e6
+
+    def _worth_new_poles(
+        self, costs: Costs, step_time: float, estimates: Sequence[float], tol: float
+    ) -> bool:
+        """Whether new poles would save more than they cost, at the present rate of convergence."""
+        window = min(3, self.age + 1, len(estimates) - 1)
+        if window < (1 if costs.factorisation < 2 * step_time else 2):
+            return False  # too early to tell what the last ones do
+        now, before = min(estimates), min(estimates[:-window])
+        if now >= before:
+            return True
+        steps_left = window * math.log(max(now, tol) / tol) / math.log(before / max(now, 1e-300))
+        return _SAVING * steps_left * step_time > costs.factorisation
+
+    def avoiding(self, pole: complex, substitute: complex) -> Schedule:
+        active = dict.fromkeys(substitute if other == pole else other for other in self.active)
+        return replace(self, active=tuple(active))

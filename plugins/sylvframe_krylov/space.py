@@ -1,0 +1,92 @@
+"""A growing subspace for one side of the equation, with that side projected on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sylvframe import Operator
+from sylvframe.toolkit import Array, Pencil, Sketch, gemm, orthonormalise
+
+
+@dataclass(frozen=True)
+class Images:
+    """Small pictures of the tall matrices `A V`, `E V` and `C`, under one linear map."""
+
+    A: Array
+    E: Array
+    C: Array
+
+
+class Space:
+    """An orthonormal basis `V` for the pencil `(A, E)` and the factor `C`.
+
+    `projected` holds `Vᴴ A V`, `Vᴴ E V` and `Vᴴ C`, from which the iterate comes. `sketched`
+    holds `S A V`, `S E V` and `S C` for a random `S`, from which the residual comes. Neither
+    relies on an Arnoldi relation, so deflation and inexact solves cannot falsify them.
+    """
+
+    def __init__(self, pencil: Pencil, C: Array, real: bool) -> None:
+        self.pencil, self.C, self.real = pencil, C, real
+        self.size = 0
+        self._layout = pencil.layout
+        self._storage = np.empty((len(C), 0), float if real else complex, order="F")
+        self._sketch = Sketch(self._layout, height=128 + 2 * C.shape[1])
+        SC = self._sketch.apply(C)
+        self.projected = Images(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, C.shape[1])))
+        self.sketched = Images(SC[:, :0], SC[:, :0], SC)
+
+    @property
+    def V(self) -> Array:
+        return self._storage[:, : self.size]
+
+    def extend(self, blocks: list[Array], limit: int) -> int:
+        """Add what is new in `blocks` to the basis, up to `limit` columns. Return the gain."""
+        if self.real:  # the two parts span what a complex pole and its conjugate give together
+            blocks = [p for b in blocks for p in ((b.real, b.imag) if np.iscomplexobj(b) else (b,))]
+        Q = orthonormalise(self._layout, np.hstack(blocks), self.V)[:, : limit - self.size]
+        if Q.shape[1]:
+            self._store(Q)
+            self._project(Q)
+        return int(Q.shape[1])
+
+    def _store(self, Q: Array) -> None:
+        size = self.size + Q.shape[1]
+        if size > self._storage.shape[1]:
+            # Columns that are never written take no memory, so there is no harm in plenty.
+            storage = np.empty((len(Q), max(3 * size, 64)), self._storage.dtype, order="F")
+            storage[:, : self.size] = self.V
+            self._storage = storage
+        self._storage[:, self.size : size] = Q
+        self.size = size
+
+    def _project(self, Q: Array) -> None:
+        A, E = self.pencil.A, self.pencil.E
+        AQ, EQ = A.apply(Q), self.pencil.mass(Q)
+        old, sketched = self.projected, self.sketched
+        self.projected = Images(
+            A=self._bordered(old.A, A, Q, AQ),
+            E=np.eye(self.size) if E is None else self._bordered(old.E, E, Q, EQ),
+            C=np.vstack([old.C, self._layout.inner(Q, self.C)]),
+        )
+        self.sketched = Images(
+            A=np.hstack([sketched.A, self._sketch.apply(AQ)]),
+            E=np.hstack([sketched.E, self._sketch.apply(EQ)]),
+            C=sketched.C,
+        )
+
+    def _bordered(self, old: Array, M: Operator, Q: Array, MQ: Array) -> Array:
+        """`Vᴴ M V`, from what it was before `Q` joined the basis."""
+        if M.structure.hermitian:
+            columns = mirrored = self._layout.inner(self.V, MQ)
+        else:
+            both = np.hstack([MQ, M.adjoint().apply(Q)])
+            columns, mirrored = np.hsplit(self._layout.inner(self.V, both), 2)
+        return np.hstack([np.vstack([old, mirrored[: len(old)].conj().T]), columns])
+
+    def assemble(self, weights: Images) -> Array:
+        """The tall block `A V weights.A + E V weights.E + C weights.C`."""
+        for_A, for_E = np.hsplit(gemm(self.V, np.hstack([weights.A, weights.E])), 2)
+        block: Array = self.pencil.A.apply(for_A) + self.pencil.mass(for_E)
+        return block + gemm(self.C, weights.C)

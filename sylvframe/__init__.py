@@ -1,0 +1,61 @@
+"""Sylvester and Lyapunov matrix equations, solved under MPI and checked.
+
+>>> import sylvframe as sf
+>>> A = [[-1.0, 0.5], [0.0, -2.0]]
+>>> solution = sf.solve(sf.Lyapunov(A, sf.LowRank([1.0, 1.0])))
+>>> solution.residual <= 1e-10
+True
+
+Importing it initialises neither MPI nor PETSc.
+"""
+
+from importlib.metadata import version as _version
+
+from sylvframe.distribution import distribute
+from sylvframe.driver import solve
+from sylvframe.equations import Equation, Lyapunov, Sylvester
+from sylvframe.errors import (
+    AccuracyWarning,
+    InputError,
+    NotConvergedError,
+    PluginError,
+    SingularEquationError,
+    SylvframeError,
+    SylvframeWarning,
+    UnsuitableMethodError,
+)
+from sylvframe.hookspecs import hookimpl
+from sylvframe.lowrank import LowRank
+from sylvframe.problem import Problem
+from sylvframe.protocols import Assessment, Operator, Solver, Step, Structure
+from sylvframe.registry import solvers
+from sylvframe.solution import Progress, Solution
+
+__version__ = _version("sylvframe")
+
+__all__ = [
+    "AccuracyWarning",
+    "Assessment",
+    "Equation",
+    "InputError",
+    "LowRank",
+    "Lyapunov",
+    "NotConvergedError",
+    "Operator",
+    "PluginError",
+    "Problem",
+    "Progress",
+    "SingularEquationError",
+    "Solution",
+    "Solver",
+    "Step",
+    "Structure",
+    "Sylvester",
+    "SylvframeError",
+    "SylvframeWarning",
+    "UnsuitableMethodError",
+    "distribute",
+    "hookimpl",
+    "solve",
+    "solvers",
+]

@@ -1,0 +1,40 @@
+"""The two back ends, and the choice between them. PETSc is imported only when it is needed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import closing
+from typing import Any
+
+from sylvframe.backends.base import Backend
+from sylvframe.backends.inputs import is_petsc
+from sylvframe.backends.scipy.backend import ScipyBackend
+from sylvframe.errors import InputError
+from sylvframe.protocols import Operator
+
+
+def backend_for(matrices: Iterable[Any], options_prefix: str | None = None) -> closing[Backend]:
+    """The back end that these matrices call for, on their communicator. Collective."""
+    comms = [comm for comm in map(_comm_of, matrices) if comm is not None]
+    if not comms and options_prefix is not None:
+        raise InputError("options_prefix is for PETSc matrices, and this equation has none")
+    return backend_on(*comms, options_prefix=options_prefix)
+
+
+def backend_on(*comms: Any, options_prefix: str | None = None) -> closing[Backend]:
+    """PETSc on the communicator that `comms` all stand for, or SciPy without one. Collective."""
+    if all(comm is None for comm in comms):
+        return closing(ScipyBackend())
+    try:
+        from sylvframe.backends.petsc.backend import PetscBackend
+    except ImportError as error:
+        raise InputError(
+            f"solving on a communicator needs mpi4py, petsc4py and slepc4py: {error}"
+        ) from error
+    return closing(PetscBackend(comms, options_prefix))
+
+
+def _comm_of(matrix: Any) -> Any:
+    if is_petsc(matrix):
+        return (matrix[0] if isinstance(matrix, list | tuple) else matrix).getComm()
+    return matrix.layout.ranks.comm if isinstance(matrix, Operator) else None

@@ -1,0 +1,60 @@
+"""Moving rows from one layout to another."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from sylvframe.backends.inputs import Matrix
+from sylvframe.layout import Layout
+from sylvframe.ranks import Array
+
+
+def move_rows(rows: Matrix, source: Layout, target: Layout) -> Matrix:
+    """This rank's rows of a sparse or dense matrix under the layout `target`. Collective."""
+    if source == target:
+        return rows
+    if not sp.issparse(rows):
+        return move_blocks([(rows, source, target)])[0]
+    parts = source.ranks.comm.alltoall([rows[part] for part in _shares(source, target)])
+    return sp.vstack(parts, format="csr")
+
+
+def move_blocks(moves: Sequence[tuple[Array, Layout, Layout]]) -> list[Array]:
+    """Move each `(block, source, target)`, all in one all-to-all. Collective.
+
+    A block has the same width and type on every rank, also where it has no rows.
+    """
+    if all(source == target for _, source, target in moves):
+        return [block for block, _, _ in moves]
+    comm = moves[0][1].ranks.comm
+    moved = [np.empty((to.local_size, b.shape[1]), b.dtype, order="F") for b, _, to in moves]
+    outgoing = _by_rank([(block, _shares(source, target)) for block, source, target in moves])
+    incoming = _by_rank(
+        [(new, _shares(target, source)) for new, (_, source, target) in zip(moved, moves, strict=True)]
+    )
+    sent = np.concatenate([part.ravel("F").view(float) for parts in outgoing for part in parts])
+    received = np.empty(sum(_doubles(incoming)))
+    comm.Alltoallv([sent, _doubles(outgoing)], [received, _doubles(incoming)])
+    for parts in incoming:
+        for part in parts:
+            mine, received = np.split(received, [part.nbytes // 8])
+            part[:] = mine.view(part.dtype).reshape(part.shape, order="F")
+    return moved
+
+
+def _shares(mine: Layout, theirs: Layout) -> list[slice]:
+    """For each rank, the local rows under `mine` that it owns under `theirs`."""
+    cuts = np.clip(np.array(theirs.offsets) - mine.owned.start, 0, mine.local_size)
+    return [slice(start, stop) for start, stop in pairwise(cuts)]
+
+
+def _by_rank(blocks: Sequence[tuple[Array, list[slice]]]) -> list[tuple[Array, ...]]:
+    return list(zip(*([block[part] for part in shares] for block, shares in blocks), strict=True))
+
+
+def _doubles(by_rank: Sequence[tuple[Array, ...]]) -> list[int]:
+    return [sum(part.nbytes for part in parts) // 8 for parts in by_rank]

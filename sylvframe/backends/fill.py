@@ -1,0 +1,82 @@
+"""A cheap forecast of what a sparse factorisation takes, made from the matrix's graph."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import log2
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
+
+from sylvframe.backends.inputs import Matrix
+from sylvframe.toolkit import Costs
+
+
+@dataclass(frozen=True)
+class Fill:
+    """The order of a matrix and the width of its graph, which stands for its separators.
+
+    The constants below are fitted to grids in one, two and three dimensions, and are good to a
+    factor of about three.
+    """
+
+    size: int
+    width: float
+    """The mean size of a level in a breadth-first search along the graph's longest axis."""
+
+    @classmethod
+    def of(cls, A: Matrix, E: Matrix | None) -> Fill:
+        """The forecast for `A + σE`, from the whole matrices."""
+        size = A.shape[0]
+        if not sp.issparse(A) or not (E is None or sp.issparse(E)):
+            return cls(size, size / 10)
+        graph = abs(A) if E is None else abs(A) + abs(E)
+        # The busiest row lies in the body of a mesh; row 0 may be a boundary row on its own.
+        busiest = np.argmax(np.diff(graph.indptr))
+        far = breadth_first_order(graph, busiest, directed=False, return_predecessors=False)[-1]
+        order, parents = breadth_first_order(graph, far, directed=False)
+        node, levels = order[-1], 1
+        while node != far:
+            node, levels = parents[node], levels + 1
+        return cls(size, min(len(order) / levels, size / 10))
+
+    @classmethod
+    def of_a_solid(cls, size: int) -> Fill:
+        """The forecast for a mesh in three dimensions, for a matrix too large to look at."""
+        return cls(size, size ** (2 / 3) / 3)
+
+    @property
+    def front_work(self) -> float:
+        """The work in dense fronts for each row: tens on a plane mesh, thousands in a solid."""
+        return self.width**3 / self.size
+
+    @property
+    def entries(self) -> float:
+        """The entries of one triangular factor."""
+        return 3 * self.size * log2(2 + self.width) + 50 * self.width**2
+
+    @property
+    def bytes(self) -> float:
+        """The memory of an LU factorisation, with its indices."""
+        return 24 * self.entries
+
+    def costs(self, groups: int, group_size: int, memory_per_rank: float) -> Costs:
+        speed = group_size**0.5  # a sparse factorisation gains little from more ranks
+        held = int(FACTOR_SHARE * memory_per_rank * group_size / self.bytes)
+        return Costs(
+            factorisation=(1e6 + 400 * self.size * log2(2 + self.width) + 25 * self.width**3) / speed,
+            solve=(2e4 + 4 * self.entries) / speed,
+            concurrent=groups,
+            capacity=groups * max(1, held),
+        )
+
+
+FACTOR_SHARE = 0.25
+"""The part of memory that one pencil's factorisations may take: an equation has up to two."""
+
+
+def iterative_costs(size: int, ranks: int) -> Costs:
+    """Set-up and solve each take some hundred products with a matrix of ten entries a row."""
+    time = 1e6 + 2000 * size / ranks
+    return Costs(factorisation=time, solve=time, concurrent=1, capacity=8)

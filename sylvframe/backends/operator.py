@@ -1,0 +1,139 @@
+"""What the operators of the two back ends share: finding their structure and their spectrum."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from sylvframe.backends.inputs import Matrix
+from sylvframe.errors import InputError
+from sylvframe.layout import Layout
+from sylvframe.protocols import Operator, Structure
+from sylvframe.ranks import Array
+from sylvframe.toolkit.blocks import EPS, frobenius, triangle
+from sylvframe.toolkit.shifted import BlockMap, Pencil
+from sylvframe.toolkit.sketch import noise
+
+RITZ_STEPS = 20
+INNER_TOLERANCE = 1e-10  # for iterative solves with A + σE
+
+
+class BuiltinOperator(ABC):
+    """An operator made from one of the user's matrices. `rows` is `None` if it is matrix-free."""
+
+    def __init__(self, name: str, layout: Layout, rows: Matrix | None) -> None:
+        self.name = name
+        self.layout = layout
+        self.shape = (layout.size, layout.size)
+        self.rows = rows
+
+    @abstractmethod
+    def multiply(self, block: Array, adjoint: bool = False) -> Array:
+        """The bare product, which may be of a complex type for real data."""
+
+    @abstractmethod
+    def shifted(self, shift: complex, mass: Operator | None) -> BlockMap: ...
+
+    @abstractmethod
+    def _transposed(self) -> Operator: ...
+
+    @abstractmethod
+    def _ritz_values(self, product: BlockMap, start: Array, hermitian: bool) -> Array:
+        """Ritz values from at most `RITZ_STEPS` steps of Arnoldi's method."""
+
+    def apply(self, block: Array) -> Array:
+        product = self.multiply(block)
+        return product.real if self.structure.real and np.isrealobj(block) else product
+
+    def adjoint(self) -> Operator:
+        return self if self.structure.hermitian else self._adjoint
+
+    @cached_property
+    def _adjoint(self) -> Operator:
+        return self._transposed()
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self._probe_products() if self.rows is None else self._probe_entries(self.rows)
+
+    def _probe_entries(self, rows: Matrix) -> Structure:
+        """Compare `A x` with `Aᴴ x` row by row, so that small rows count as much as large ones."""
+        ranks, x = self.layout.ranks, noise(self.layout, seed=1)
+        row_sums = abs(rows).sum(axis=1)
+        asymmetry = abs(self.multiply(x) - self.multiply(x, adjoint=True))[:, 0]
+        return Structure(
+            norm=ranks.fold(float(row_sums.max(initial=0)), max),
+            hermitian=ranks.all((asymmetry <= 64 * EPS * row_sums).all()),
+            real=np.isrealobj(rows),
+        )
+
+    def _probe_products(self) -> Structure:
+        """See whether `Xᴴ A X` is Hermitian, which takes no product with the adjoint."""
+        layout, ranks = self.layout, self.layout.ranks
+        X = np.hstack([noise(layout, seed) for seed in (1, 2, 3)])
+        AX = self.multiply(X)
+        if not ranks.all(np.isfinite(AX).all()):
+            raise InputError(f"products with {self.name} give NaN or an infinity")
+        gain, length = (frobenius(triangle(layout, [block])) for block in (AX, X))
+        small = layout.inner(X, AX)
+        return Structure(
+            norm=gain / length,
+            hermitian=ranks.all(frobenius(small - small.conj().T) <= 64 * EPS * gain * length),
+            real=ranks.all(not AX.imag.any()),
+        )
+
+    def diagonal(self) -> Array | None:
+        """This rank's part of the diagonal, unless the operator is matrix-free."""
+        return None if self.rows is None else self.rows.diagonal(self.layout.owned.start)
+
+    def spectrum(self, mass: Operator | None) -> Array:
+        """Ritz values of a short Arnoldi run, which takes no factorisation as a rule.
+
+        The start is a constant with a little noise. The constant is close to the slow modes of a
+        discretised PDE, which a random start would take hundreds of steps to find.
+        """
+        pencil = Pencil(self, mass)
+        start = 1 + 1e-3 * noise(self.layout, seed=4)
+        start = start if pencil.real else start.astype(complex)
+        scale = self.structure.norm / (1 if mass is None else mass.structure.norm or 1) or 1
+        weights = self._lumped(mass)
+        if weights is not None:
+            root = np.sqrt(weights)[:, None]
+            return scale * self._ritz_values(
+                lambda x: self.apply(x / root) / (scale * root),
+                start * root / self.layout.ranks.fold(root.max(initial=0), max),
+                self.structure.hermitian,
+            )
+        assert mass is not None
+        solve = mass.shifted(0.0, None)
+        try:
+            return scale * self._ritz_values(lambda x: solve(self.apply(x) / scale), start, False)
+        finally:
+            close(solve)
+
+    def _lumped(self, mass: Operator | None) -> Array | None:
+        """A positive diagonal that can stand in for `mass`, if it has one.
+
+        That of a finite-element mass matrix changes the spectrum by a small factor only (Wathen,
+        Realistic eigenvalue bounds for the Galerkin mass matrix).
+        """
+        if mass is None:
+            return np.ones(self.layout.local_size)
+        diagonal = mass.diagonal() if isinstance(mass, BuiltinOperator) else None
+        if diagonal is None or not mass.structure.hermitian:
+            return None
+        return diagonal.real if self.layout.ranks.all((diagonal.real > 0).all()) else None
+
+
+def entries(pencil: Pencil) -> tuple[Matrix, Matrix | None] | None:
+    """The local rows of `A` and `E`, or `None` if either is matrix-free."""
+    A, E = (M.rows if isinstance(M, BuiltinOperator) else None for M in (pencil.A, pencil.E))
+    return None if A is None or (E is None and pencil.E is not None) else (A, E)
+
+
+def close(solver: BlockMap) -> None:
+    """Free what a shifted solver holds, if it holds anything."""
+    if hasattr(solver, "close"):
+        solver.close()

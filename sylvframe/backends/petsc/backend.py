@@ -1,0 +1,83 @@
+"""PETSc objects in, dense PETSc matrices out, on the caller's communicator and row layout."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sylvframe.backends.base import Backend
+from sylvframe.backends.inputs import Matrix, as_matrix, is_petsc
+from sylvframe.backends.petsc import matrices
+from sylvframe.backends.exchange import move_rows
+from sylvframe.backends.petsc.groups import PoleGroups
+from sylvframe.backends.petsc.library import COMPLEX_BUILD, MPI, PETSc
+from sylvframe.backends.petsc.operator import PetscOperator
+from sylvframe.backends.petsc.options import UserOptions
+from sylvframe.errors import InputError
+from sylvframe.layout import Layout
+from sylvframe.protocols import Operator
+from sylvframe.ranks import Ranks
+
+
+class PetscBackend(Backend):
+    def __init__(self, comms: Sequence[Any], options_prefix: str | None) -> None:
+        super().__init__(Ranks(_common(comms)))
+        prefix = "sylv_" if options_prefix is None else options_prefix
+        if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z]\w*", prefix):
+            raise InputError(f"options_prefix must be a word such as 'sylv_', not {prefix!r}")
+        self._options = UserOptions(prefix)
+        self.systems = systems = PoleGroups(self.ranks, self._options)
+        self.resources.callback(systems.close)
+
+    def require_complex(self, name: str) -> None:
+        if not COMPLEX_BUILD:
+            raise InputError(
+                f"{name} is complex, but this PETSc was built for real numbers; use a complex"
+                " build, or pass NumPy and SciPy matrices to solve in one process"
+            )
+
+    def export(self, rows: Matrix, layout: Layout) -> Any:
+        return matrices.new_mat(rows, layout)
+
+    def _layout_of(self, matrix: Any) -> Layout | None:
+        if is_petsc(matrix):
+            return matrices.layout_of(matrix, self.ranks)
+        return super()._layout_of(matrix)
+
+    def _operator(self, matrix: Any, name: str, layout: Layout) -> Operator:
+        if isinstance(matrix, PETSc.Mat) and not matrices.has_entries(matrix):
+            if not self.ranks.all(matrix.getLocalSize() == (layout.local_size,) * 2):
+                raise InputError(
+                    f"{name} is matrix-free, so its rows and its columns must be laid out like"
+                    " the rows of the other matrices"
+                )
+            return PetscOperator(name, layout, self._options, self.resources, shell=matrix)
+        rows = sp.csr_array(self.rows(matrix, name, layout))
+        return PetscOperator(name, layout, self._options, self.resources, rows=rows)
+
+    def _rows(self, matrix: Any, name: str, layout: Layout) -> Matrix:
+        if not is_petsc(matrix):
+            with self.ranks.together():
+                return as_matrix(matrix, name)[layout.owned]
+        if isinstance(matrix, PETSc.Mat):
+            if not matrices.has_entries(matrix):
+                raise InputError(f"{name} must hold its entries, not be a {matrix.getType()} Mat")
+            if not self.ranks.all(matrices.is_assembled(matrix)):
+                raise InputError(f"{name} is not assembled; call its assemble() first")
+        rows = matrices.local_rows(matrix)
+        rows = rows.astype(np.result_type(rows.dtype, float), copy=False)
+        return move_rows(rows, matrices.layout_of(matrix, self.ranks), layout)
+
+
+def _common(comms: Sequence[Any]) -> Any:
+    """The one mpi4py communicator that `comms`, of PETSc or mpi4py, all stand for."""
+    first, *others = (c.tompi4py() if isinstance(c, PETSc.Comm) else c for c in comms)
+    if not isinstance(first, MPI.Intracomm) or first == MPI.COMM_NULL:
+        raise InputError(f"expected a communicator of mpi4py or PETSc, not {first!r}")
+    if any(MPI.Comm.Compare(first, other) not in (MPI.IDENT, MPI.CONGRUENT) for other in others):
+        raise InputError("the matrices live on different communicators")
+    return first

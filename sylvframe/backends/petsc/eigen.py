@@ -1,0 +1,56 @@
+"""Eigenvalue estimates from SLEPc."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sylvframe.backends.operator import RITZ_STEPS
+from sylvframe.backends.petsc.library import PETSc, SLEPc
+from sylvframe.backends.petsc.matrices import destroying, new_shell
+from sylvframe.backends.petsc.options import UserOptions
+from sylvframe.errors import BreakdownError
+from sylvframe.layout import Layout
+from sylvframe.ranks import Array
+from sylvframe.toolkit.shifted import BlockMap
+
+
+def ritz_values(
+    product: BlockMap, start: Array, hermitian: bool, layout: Layout, options: UserOptions
+) -> Array:
+    """All Ritz values of one Krylov-Schur cycle from `start`, converged or not. Collective."""
+    # A failure must not unwind through SLEPc, which would be left with locked vectors.
+    failures: list[Exception] = []
+
+    def guarded(x: Array) -> Array:
+        try:
+            return x if failures else product(x)
+        except Exception as error:
+            failures.append(error)
+            return x
+
+    with (
+        destroying(new_shell(guarded, layout)) as mat,
+        destroying(mat.createVecRight()) as vector,
+        destroying(SLEPc.EPS().create(layout.ranks.comm)) as eps,
+    ):
+        vector.setArray(start[:, 0])
+        eps.setOptionsPrefix(options.prefix)
+        eps.setOperators(mat)
+        eps.setProblemType(eps.ProblemType.HEP if hermitian else eps.ProblemType.NHEP)
+        eps.setDimensions(nev=1, ncv=min(RITZ_STEPS, layout.size))
+        # SLEPc hands out converged values only; with this tolerance, that is all of them.
+        eps.setConvergenceTest(eps.Conv.ABS)
+        eps.setTolerances(tol=1e30)
+        eps.setInitialSpace([vector])
+        try:
+            eps.setFromOptions()
+            eps.setUp()
+        except PETSc.Error as error:
+            raise options.rejected(error) from error
+        eps.solve()
+        values = np.array([eps.getEigenvalue(index) for index in range(eps.getConverged())])
+    if failures:
+        raise failures[0]
+    if values.size == 0:
+        raise BreakdownError(f"SLEPc found no eigenvalue with the -{options.prefix}eps options")
+    return layout.ranks.once(lambda: values)

@@ -1,0 +1,114 @@
+"""Between PETSc's objects and local rows in NumPy or SciPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sylvframe.backends.inputs import Matrix
+from sylvframe.backends.petsc.library import COMPLEX_BUILD, PETSc
+from sylvframe.layout import Layout
+from sylvframe.ranks import Array, Ranks
+from sylvframe.toolkit.shifted import BlockMap
+
+_STORED = ("aij", "dense", "diagonal")  # parts of the names of the types that hold entries
+
+
+@contextmanager
+def destroying(thing: Any) -> Iterator[Any]:
+    """Destroy a PETSc object at a point that all ranks reach, which garbage collection is not."""
+    try:
+        yield thing
+    finally:
+        thing.destroy()
+
+
+def has_entries(mat: Any) -> bool:
+    """Whether a `Mat` stores its entries, rather than only multiplying."""
+    if mat.getType() == "nest":
+        return all(has_entries(block) for block in _nested(mat))
+    return mat.getType() == "is" or any(part in mat.getType() for part in _STORED)
+
+
+def is_assembled(mat: Any) -> bool:
+    if mat.getType() == "nest":
+        return all(is_assembled(block) for block in _nested(mat))
+    return bool(mat.isAssembled())
+
+
+def _nested(mat: Any) -> Iterator[Any]:
+    for row, column in np.ndindex(mat.getNestSize()):
+        with destroying(mat.getNestSubMatrix(row, column)) as block:
+            if block:
+                yield block
+
+
+def layout_of(matrix: Any, ranks: Ranks) -> Layout:
+    first = matrix[0] if isinstance(matrix, list | tuple) else matrix
+    return Layout(ranks, tuple(map(int, first.getOwnershipRanges())))
+
+
+def local_rows(matrix: Any) -> Matrix:
+    """A copy of this rank's rows of a `Mat` with entries, a `Vec` or a list of `Vec`."""
+    if not isinstance(matrix, PETSc.Mat):
+        vectors = matrix if isinstance(matrix, list | tuple) else [matrix]
+        return np.array([vector.getArray(readonly=True) for vector in vectors]).T
+    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
+    if matrix.getType() in ("seqdense", "mpidense"):
+        if 0 in shape:
+            return np.zeros(shape, PETSc.ScalarType)
+        return np.array(matrix.getDenseArray(readonly=True), order="F")
+    with ExitStack() as stack:
+        if matrix.getType() not in ("seqaij", "mpiaij"):
+            matrix = stack.enter_context(destroying(matrix.convert("aij", PETSc.Mat())))
+        starts, columns, values = matrix.getValuesCSR()
+    return sp.csr_array((values, columns, starts), shape=shape)
+
+
+def new_mat(rows: Matrix, layout: Layout) -> Any:
+    """An AIJ or a dense `Mat` of these local rows. A dense one shares their memory if it can."""
+    mine = (layout.local_size, layout.size)
+    sizes = (mine, mine if rows.shape[1] == layout.size else (PETSc.DECIDE, rows.shape[1]))
+    comm = layout.ranks.comm
+    if sp.issparse(rows):
+        csr = (
+            rows.indptr.astype(PETSc.IntType, copy=False),
+            rows.indices.astype(PETSc.IntType, copy=False),
+            rows.data.astype(PETSc.ScalarType, copy=False),
+        )
+        mat = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    else:
+        entries = np.require(rows, PETSc.ScalarType, ["F_CONTIGUOUS", "WRITEABLE"])
+        mat = PETSc.Mat().createDense(sizes, array=entries.ravel(order="F"), comm=comm)
+    mat.assemble()
+    return mat
+
+
+def new_shell(product: BlockMap, layout: Layout) -> Any:
+    """A square `Mat` that multiplies by calling `product` on one column."""
+
+    class Context:
+        def mult(self, _mat: Any, x: Any, y: Any) -> None:
+            y.getArray()[:] = product(x.getArray(readonly=True)[:, None])[:, 0]
+
+    sizes = (layout.local_size, layout.size)
+    mat = PETSc.Mat().createPython((sizes, sizes), Context(), comm=layout.ranks.comm)
+    mat.setUp()
+    return mat
+
+
+def by_columns(action: Callable[[Any, Any], None], block: Array, x: Any, y: Any) -> Array:
+    """Run PETSc's linear `action(x, y)` on each column of a real or complex block."""
+    if np.iscomplexobj(block) and not COMPLEX_BUILD:
+        return by_columns(action, block.real, x, y) + 1j * by_columns(action, block.imag, x, y)
+    result = np.empty(block.shape, PETSc.ScalarType, order="F")
+    for index in range(block.shape[1]):
+        with x as entries:
+            entries[:] = block[:, index]
+        action(x, y)
+        result[:, index] = y.getArray(readonly=True)
+    return result

@@ -1,0 +1,75 @@
+"""A PETSc `Mat` as an `Operator`."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from sylvframe.backends.fill import Fill
+from sylvframe.backends.inputs import Matrix
+from sylvframe.backends.operator import BuiltinOperator, entries
+from sylvframe.backends.petsc.eigen import ritz_values
+from sylvframe.backends.petsc.ksp import assembled_solver, matrix_free_solver
+from sylvframe.backends.petsc.library import PETSc
+from sylvframe.backends.petsc.matrices import by_columns, destroying, local_rows, new_mat
+from sylvframe.backends.petsc.options import UserOptions
+from sylvframe.errors import InputError
+from sylvframe.layout import Layout
+from sylvframe.protocols import Operator
+from sylvframe.ranks import Array
+from sylvframe.toolkit.shifted import BlockMap, Pencil
+
+
+class PetscOperator(BuiltinOperator):
+    """Either local `rows`, which become a `Mat` of our own, or the user's `shell` matrix."""
+
+    def __init__(
+        self,
+        name: str,
+        layout: Layout,
+        options: UserOptions,
+        resources: ExitStack,
+        *,
+        rows: Matrix | None = None,
+        shell: Any = None,
+    ) -> None:
+        super().__init__(name, layout, rows)
+        self._options, self._resources = options, resources
+        self._mat = shell if rows is None else self._own(new_mat(rows, layout))
+        self._vectors = [self._own(vector) for vector in self._mat.createVecs()]
+
+    def _own(self, thing: Any) -> Any:
+        return self._resources.enter_context(destroying(thing))
+
+    def multiply(self, block: Array, adjoint: bool = False) -> Array:
+        if not adjoint:
+            return by_columns(self._mat.mult, block, *self._vectors)
+        return by_columns(self._mat.multTranspose, block.conj(), *self._vectors).conj()
+
+    def _transposed(self) -> Operator:
+        common = (self.name, self.layout, self._options, self._resources)
+        if self.rows is not None:
+            with destroying(self._mat.transpose(PETSc.Mat())) as transposed:
+                rows = local_rows(transposed)
+            return PetscOperator(*common, rows=rows.real if self.structure.real else rows.conj())
+        try:
+            self.multiply(np.zeros((self.layout.local_size, 1)), adjoint=True)
+        except PETSc.Error as error:
+            raise InputError(
+                f"{self.name} is not symmetric, so its shell matrix needs multTranspose"
+            ) from error
+        shell = self._own(PETSc.Mat().createHermitianTranspose(self._mat))
+        return PetscOperator(*common, shell=shell)
+
+    def shifted(self, shift: complex, mass: Operator | None) -> BlockMap:
+        pencil = Pencil(self, mass)
+        matrices = entries(pencil)
+        if matrices is None:
+            return matrix_free_solver(pencil, shift, self._options)
+        fill = Fill.of_a_solid(self.layout.size)
+        return assembled_solver(matrices, shift, self.layout, pencil.hermitian, fill, self._options)
+
+    def _ritz_values(self, product: BlockMap, start: Array, hermitian: bool) -> Array:
+        return ritz_values(product, start, hermitian, self.layout, self._options)

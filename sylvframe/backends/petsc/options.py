@@ -1,0 +1,44 @@
+"""What the user asks of the inner solvers, through PETSc's options database."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sylvframe.backends.petsc.library import PETSc
+from sylvframe.errors import InputError
+
+
+@dataclass(frozen=True)
+class UserOptions:
+    """A view of the options under one prefix. sylvframe never writes to the database."""
+
+    prefix: str
+
+    def get(self, name: str) -> str | None:
+        return str(PETSc.Options(self.prefix).getString(name, "")) or None
+
+    def mention(self, start: str) -> bool:
+        """Whether the name of some option starts like this."""
+        return any(name.startswith(start) for name in PETSc.Options(self.prefix).getAll())
+
+    @property
+    def iterative(self) -> bool:
+        """Whether a preconditioner takes the place of the factorisation."""
+        return self.get("pc_type") not in (None, "lu", "cholesky")
+
+    @property
+    def package(self) -> str | None:
+        return self.get("pc_factor_mat_solver_type")
+
+    @property
+    def pole_groups(self) -> int | None:
+        groups = self.get("pole_groups")
+        if groups is not None and not (groups.isdecimal() and int(groups) > 0):
+            raise InputError(f"-{self.prefix}pole_groups must be a positive integer, not {groups}")
+        return None if groups is None else int(groups)
+
+    def rejected(self, error: Exception) -> InputError:
+        """The error to raise when PETSc will not set an object up as the options ask."""
+        lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
+        detail = " ".join(line for line in lines if "() at " not in line) or str(error)
+        return InputError(f"PETSc rejected the options that start with -{self.prefix}: {detail}")

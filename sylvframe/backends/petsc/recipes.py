@@ -1,0 +1,70 @@
+"""The choice of a factorisation: which kind, which package and which ordering."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sylvframe.backends.fill import Fill
+from sylvframe.backends.petsc.library import has_package
+from sylvframe.backends.petsc.options import UserOptions
+
+SCIPY_SUPERLU = "scipy"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to set up a `PC`. What is `None` is left to PETSc and the user's options."""
+
+    kind: str | None
+    package: str | None = None
+    mumps_controls: tuple[tuple[int, int], ...] = ()
+
+
+def parallel_package() -> str | None:
+    """The package that factors one matrix on several ranks, if this PETSc has one."""
+    return next(filter(has_package, ("mumps", "superlu_dist")), None)
+
+
+def has_wide_fronts(fill: Fill) -> bool:
+    """Whether dense kernels take most of a factorisation's time, as on a mesh of a solid."""
+    solid = fill.width**2 > 1.5 * fill.size
+    return fill.front_work > (100 if solid else 1000)
+
+
+def recipes(
+    fill: Fill, ranks: int, hermitian: bool, signed_diagonal: bool, options: UserOptions
+) -> list[Recipe]:
+    """The factorisations to try, the fastest first. The last one pivots.
+
+    PETSc's own has the fastest solves but no dense kernels and no pivoting. MUMPS has the fastest
+    kernels, but on a plane mesh its solves take ten times as long. Between them lies the SuperLU
+    in SciPy, which on large plane meshes beats the Cholesky factorisations of both.
+    """
+    if options.get("pc_type") not in (None, "lu", "cholesky"):
+        return [Recipe(None)]
+    maybe_definite = hermitian and signed_diagonal
+    asked = options.get("pc_type")
+    kinds = [asked] if asked else ["cholesky", "lu"] if maybe_definite else ["lu"]
+    package = options.package or (parallel_package() if ranks > 1 else None)
+    if package is None and ranks > 1:
+        return [Recipe("redundant")]
+    if package is None and has_wide_fronts(fill) and has_package("mumps"):
+        package = "mumps"
+    if package == "mumps":
+        return _mumps(kinds, fill)
+    if package is not None:
+        return [Recipe(kind, package) for kind in (kinds if options.package else kinds[-1:])]
+    if asked:
+        return _mumps(kinds, fill) if has_package("mumps") else [Recipe(asked, "petsc")]
+    thin = fill.front_work < 30 or options.mention("pc_factor_")
+    first = [Recipe(kinds[0], "petsc")] if thin and signed_diagonal else []
+    return [*first, Recipe("lu", SCIPY_SUPERLU)]
+
+
+def _mumps(kinds: list[str], fill: Fill) -> list[Recipe]:
+    # ICNTL(7) = 2 is approximate minimum fill. MUMPS's own choice, 7, is nested dissection,
+    # which takes longer to compute than it saves on anything but a large solid.
+    ordering = (7, 7 if fill.front_work > 3000 else 2)
+    # ICNTL(14) is the percentage of extra workspace, which delayed pivots can exhaust.
+    roomy = Recipe(kinds[-1], "mumps", (ordering, (14, 400)))
+    return [*(Recipe(kind, "mumps", (ordering,)) for kind in kinds), roomy]

@@ -1,0 +1,1 @@
+"""The embedded back end: one process, NumPy arrays and SciPy's solvers."""

@@ -1,0 +1,36 @@
+"""NumPy and SciPy matrices in, NumPy arrays out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from scipy.sparse.linalg import LinearOperator
+
+from sylvframe.backends.base import Backend
+from sylvframe.backends.inputs import Matrix, as_matrix
+from sylvframe.backends.scipy.operator import ScipyOperator
+from sylvframe.backends.systems import SequentialSystems
+from sylvframe.layout import Layout
+from sylvframe.protocols import Operator
+from sylvframe.ranks import Ranks
+
+
+class ScipyBackend(Backend):
+    def __init__(self) -> None:
+        super().__init__(Ranks())
+        self.systems = systems = SequentialSystems()
+        self.resources.callback(systems.close)
+
+    def require_complex(self, name: str) -> None:
+        """NumPy holds complex answers."""
+
+    def export(self, rows: Matrix, layout: Layout) -> Any:
+        return rows
+
+    def _operator(self, matrix: Any, name: str, layout: Layout) -> Operator:
+        if not isinstance(matrix, LinearOperator):
+            matrix = self.rows(matrix, name, layout)
+        return ScipyOperator(name, layout, matrix)
+
+    def _rows(self, matrix: Any, name: str, layout: Layout) -> Matrix:
+        return as_matrix(matrix, name)

@@ -1,0 +1,77 @@
+"""An array, a sparse matrix or a `LinearOperator` as an `Operator`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from sylvframe.backends.operator import RITZ_STEPS, BuiltinOperator, entries
+from sylvframe.backends.scipy.solvers import factorise, iterative
+from sylvframe.blas import gemm
+from sylvframe.errors import InputError
+from sylvframe.layout import Layout
+from sylvframe.protocols import Operator
+from sylvframe.ranks import Array
+from sylvframe.toolkit.blocks import frobenius
+from sylvframe.toolkit.shifted import BlockMap, Pencil
+
+
+class ScipyOperator(BuiltinOperator):
+    def __init__(self, name: str, layout: Layout, matrix: Any) -> None:
+        super().__init__(name, layout, None if isinstance(matrix, LinearOperator) else matrix)
+        self._matrix = matrix
+
+    def multiply(self, block: Array, adjoint: bool = False) -> Array:
+        if block.size == 0:
+            return block
+        if self.rows is None and np.iscomplexobj(block) and self._matrix.dtype.kind != "c":
+            return self.multiply(block.real, adjoint) + 1j * self.multiply(block.imag, adjoint)
+        if isinstance(self._matrix, np.ndarray):
+            return gemm(self._matrix, block, adjoint)
+        product = (self._matrix.T @ block.conj()).conj() if adjoint else self._matrix @ block
+        return np.asarray(product, np.result_type(product.dtype, float))
+
+    def _transposed(self) -> Operator:
+        if self.rows is not None:
+            adjoint = self.rows.T.conj()
+            adjoint = adjoint.tocsr() if sp.issparse(adjoint) else adjoint
+            return ScipyOperator(self.name, self.layout, adjoint)
+        try:
+            self._matrix.rmatvec(np.zeros(self.layout.size))
+        except NotImplementedError as error:
+            raise InputError(
+                f"{self.name} is not symmetric, so its LinearOperator needs rmatvec"
+            ) from error
+        return ScipyOperator(self.name, self.layout, self._matrix.H)
+
+    def shifted(self, shift: complex, mass: Operator | None) -> BlockMap:
+        pencil = Pencil(self, mass)
+        matrices = entries(pencil)
+        if matrices is None:
+            return iterative(pencil, shift)
+        A, E = matrices
+        E = sp.eye_array(self.layout.size, format="csr") if E is None else E
+        return factorise(A + shift * E, shift, hermitian=pencil.hermitian and not shift.imag)
+
+    def _ritz_values(self, product: BlockMap, start: Array, hermitian: bool) -> Array:
+        # ARPACK returns only converged values, and at the slow end these are far from it.
+        steps = min(RITZ_STEPS, self.layout.size)
+        V = np.zeros((self.layout.size, steps), start.dtype, order="F")
+        H = np.zeros((steps, steps), start.dtype)
+        w = start
+        for step in range(steps):
+            length = frobenius(w)
+            if step and length <= 1e-10 * frobenius(H):
+                H = H[:step, :step]
+                break
+            V[:, [step]] = w / length
+            H[step, step - 1] = length if step else 0
+            w, basis = product(V[:, step : step + 1]), V[:, : step + 1]
+            for _ in range(2):
+                overlap = self.layout.inner(basis, w)
+                w = w - gemm(basis, overlap)
+                H[: step + 1, step] += overlap[:, 0]
+        return np.linalg.eigvalsh(H) if hermitian else np.linalg.eigvals(H)

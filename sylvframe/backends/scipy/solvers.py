@@ -1,0 +1,98 @@
+"""SciPy's solvers for one shifted matrix."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg, gmres, splu
+
+from sylvframe.backends.inputs import Matrix
+from sylvframe.backends.operator import INNER_TOLERANCE
+from sylvframe.errors import BreakdownError, SingularShiftError
+from sylvframe.ranks import Array
+from sylvframe.toolkit.shifted import BlockMap, Pencil
+
+_MOST_PRODUCTS = 10_000  # for one iterative solve, as in PETSc
+_RESTART = 100
+
+
+def factorise(matrix: Matrix, shift: complex, hermitian: bool = False) -> BlockMap:
+    """A direct solver for `matrix`. The `shift` that it was made with is for messages."""
+    try:
+        bare = _superlu(matrix) if sp.issparse(matrix) else _lapack(matrix, hermitian)
+    except la.LinAlgError as error:
+        raise SingularShiftError(shift) from error
+    real = np.isrealobj(matrix)
+
+    def solve(block: Array) -> Array:
+        if real and np.iscomplexobj(block):
+            return solve(block.real) + 1j * solve(block.imag)
+        solution = bare(block)
+        if not np.isfinite(solution).all():
+            raise SingularShiftError(shift)
+        return solution
+
+    return solve
+
+
+def _superlu(matrix: Matrix) -> BlockMap:
+    matrix = sp.csc_array(matrix)
+    # A symmetric ordering halves the fill, but only as long as pivots stay on the diagonal.
+    strong_diagonal = (abs(matrix.diagonal()) >= 0.01 * abs(matrix).sum(axis=0)).all()
+    symmetric = {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0.001,
+        "options": {"SymmetricMode": True},
+    }
+    try:
+        # Narrow panels take half the time of SuperLU's default on meshes.
+        factors = splu(matrix, panel_size=4, relax=4, **(symmetric if strong_diagonal else {}))
+    except RuntimeError as error:
+        if "singular" in str(error):
+            raise la.LinAlgError from error
+        raise BreakdownError(f"SuperLU failed: {error}") from error
+    solve: BlockMap = factors.solve
+    return solve
+
+
+def _lapack(matrix: Array, hermitian: bool) -> BlockMap:
+    if hermitian:
+        sign = np.sign(matrix[0, 0].real)
+        with suppress(la.LinAlgError):
+            cholesky = la.cho_factor(sign * matrix, overwrite_a=True, check_finite=False)
+            return lambda block: la.cho_solve(cholesky, sign * block, check_finite=False)
+    (getrf,) = la.get_lapack_funcs(["getrf"], [matrix])
+    lu, pivots, zero_pivot = getrf(matrix)
+    if zero_pivot:
+        raise la.LinAlgError
+    return partial(la.lu_solve, (lu, pivots), check_finite=False)
+
+
+def iterative(pencil: Pencil, shift: complex) -> BlockMap:
+    """CG or GMRES on `A + shift E`, for operators that offer products only."""
+    if pencil.hermitian and not shift.imag:
+        name, method = "CG", partial(cg, maxiter=_MOST_PRODUCTS)
+    else:
+        name, method = "GMRES", partial(gmres, restart=_RESTART, maxiter=_MOST_PRODUCTS // _RESTART)
+
+    def product(x: Array) -> Array:
+        return pencil.A.apply(x[:, None]) + shift * pencil.mass(x[:, None])
+
+    def solve(block: Array) -> Array:
+        solution = np.zeros(block.shape, np.result_type(block, shift, 0.0 if pencil.real else 0j))
+        matrix = LinearOperator(pencil.A.shape, product, dtype=solution.dtype)
+        for index, column in enumerate(block.T):
+            with np.errstate(all="ignore"):
+                solution[:, index], failed = method(matrix, column, rtol=INNER_TOLERANCE)
+            if failed:
+                raise BreakdownError(
+                    f"{name} did not converge at the shift {shift:.6g}; a matrix that is given"
+                    " by its entries would be factorised instead"
+                )
+        return solution
+
+    return solve

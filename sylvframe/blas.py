@@ -1,0 +1,29 @@
+"""Products of large dense matrices, all in SciPy's BLAS.
+
+The wheels of NumPy and SciPy each bring a BLAS with threads of its own, which spin after every
+call. Work that alternates between the two takes twice as long, so the heavy work keeps to one.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import get_blas_funcs
+
+
+def gemm(A: NDArray[Any], B: NDArray[Any], adjoint: bool = False) -> NDArray[Any]:
+    """`A B`, or `Aᴴ B` with `adjoint`, stored by columns as PETSc and LAPACK want it."""
+    if A.size == 0 or B.size == 0:
+        return np.zeros((A.shape[int(adjoint)], B.shape[1]), np.result_type(A, B), order="F")
+    operation = 2 if adjoint else 0  # BLAS's codes: 0 as it is, 1 transposed, 2 adjoint
+    if A.flags.c_contiguous and not (adjoint and np.iscomplexobj(A)):
+        A, operation = A.T, 0 if adjoint else 1  # stored by columns, so that it is not copied
+    matrix_product, vector_product = get_blas_funcs(["gemm", "gemv"], [A, B])
+    product: NDArray[Any]
+    if B.shape[1] == 1:
+        product = vector_product(1, A, B[:, 0], trans=operation)[:, None]
+    else:
+        product = matrix_product(1, A, B, trans_a=operation)
+    return product

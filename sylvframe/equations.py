@@ -1,0 +1,148 @@
+"""The equations. Each is a sum of terms `± L X R`, and a constant `C` on the left-hand side.
+
+Checking shapes, distributing and computing residuals all work from the list of terms, so a new
+type of equation has only to state them.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+from sylvframe.backends.inputs import shape_of
+from sylvframe.errors import InputError
+from sylvframe.lowrank import LowRank
+
+
+class Term(NamedTuple):
+    """`sign · left X right`, by the coefficients' names. `adjoint` makes the right one `rightᴴ`."""
+
+    left: str
+    right: str
+    adjoint: bool = False
+    sign: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Equation(ABC):
+    """The base of all equations. Making one checks its shapes; `solve` checks its entries."""
+
+    def __post_init__(self) -> None:
+        matrices = self.matrices()
+        first = self.terms()[0]
+        for name in (first.left, "C"):
+            if name not in matrices:
+                raise InputError(f"{name} must be a matrix, not None")
+        shapes = {name: _shape(matrix, name) for name, matrix in matrices.items()}
+        sides = [[name for name in side if name in shapes] for side in self.sides()]
+        for names in sides:
+            _check_side({name: shapes[name] for name in names})
+        needed = tuple(shapes[names[0]][0] for names in sides)
+        if shapes["C"] != needed:
+            leaders = dict.fromkeys(names[0] for names in sides)
+            because = " and ".join(f"{name} is {_text(shapes[name])}" for name in leaders)
+            raise InputError(f"C is {_text(shapes['C'])}, but must be {_text(needed)}: {because}")
+
+    @abstractmethod
+    def terms(self) -> Sequence[Term]:
+        """The terms that hold `X`. A coefficient that is `None` stands for the identity."""
+
+    def sides(self) -> tuple[list[str], list[str]]:
+        """The names of the coefficients to the left of `X`, and of those to its right."""
+        terms = self.terms()
+        return [term.left for term in terms], [term.right for term in reversed(terms)]
+
+    def matrices(self) -> dict[str, Any]:
+        """`C` and the coefficients that were given, by name."""
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: matrix for name, matrix in given.items() if matrix is not None}
+
+    def parts(self) -> list[Any]:
+        """The matrices, with the two factors in place of a `LowRank`."""
+        return [
+            part
+            for M in self.matrices().values()
+            for part in ((M.left, M.right) if isinstance(M, LowRank) else (M,))
+        ]
+
+    @classmethod
+    def from_matrices(cls, matrices: Mapping[str, Any]) -> Equation:
+        """The equation of this type whose `matrices()` these are."""
+        return cls(**matrices)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of `X`."""
+        return _shape(self.matrices()["C"], "C")
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} equation for a {_text(self.shape)} matrix>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sylvester(Equation):
+    """`A X E + F X B + C = 0`, where `A` and `F` are n x n, and `B` and `E` are m x m.
+
+    It has one solution if no eigenvalue of `(A, F)` and one of `(B, E)` add up to zero.
+
+    >>> from sylvframe import solve
+    >>> solution = solve(Sylvester([[1.0]], [[3.0]], LowRank([2.0], [4.0])))
+    >>> float(solution.X.to_dense().round(12)[0, 0]), solution.residual <= 1e-10
+    (-2.0, True)
+    """
+
+    A: Any
+    B: Any
+    C: Any
+    E: Any = None
+    F: Any = None
+
+    def __post_init__(self) -> None:
+        if self.B is None:
+            raise InputError("B must be a matrix, not None")
+        super().__post_init__()
+
+    def terms(self) -> Sequence[Term]:
+        return Term("A", "E"), Term("F", "B")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Lyapunov(Equation):
+    """`A X Eᴴ + E X Aᴴ + C = 0`, where all matrices are n x n.
+
+    It has one solution if `E` is regular, and no eigenvalue of `(A, E)` and the conjugate of one
+    add up to zero. That holds if all lie to one side of the imaginary axis.
+
+    >>> from sylvframe import solve
+    >>> solution = solve(Lyapunov([[-2.0]], LowRank([2.0])))
+    >>> float(solution.X.to_dense().round(12)[0, 0]), solution.residual <= 1e-10
+    (1.0, True)
+    """
+
+    A: Any
+    C: Any
+    E: Any = None
+
+    def terms(self) -> Sequence[Term]:
+        return Term("A", "E", adjoint=True), Term("E", "A", adjoint=True)
+
+
+def _shape(matrix: Any, name: str) -> tuple[int, int]:
+    if isinstance(matrix, LowRank) and name != "C":
+        raise InputError(f"only C can be a LowRank, not {name}")
+    return matrix.shape if isinstance(matrix, LowRank) else shape_of(matrix, name)
+
+
+def _check_side(shapes: Mapping[str, tuple[int, int]]) -> None:
+    leader, expected = next(iter(shapes.items()))
+    for name, shape in shapes.items():
+        if shape[0] != shape[1] or shape[0] == 0:
+            raise InputError(f"{name} is {_text(shape)}, but must be square and not empty")
+        if shape != expected:
+            raise InputError(f"{name} is {_text(shape)}, but must be {_text(expected)} like {leader}")
+
+
+def _text(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))

@@ -1,0 +1,64 @@
+"""Everything that sylvframe raises or warns of. Under MPI, all ranks raise together."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from numpy.linalg import LinAlgError
+
+if TYPE_CHECKING:
+    from sylvframe.solution import Solution
+
+
+class SylvframeError(Exception):
+    """The base of every error that sylvframe raises."""
+
+
+class InputError(SylvframeError, ValueError):
+    """A matrix, an option or a file is not what it has to be."""
+
+
+class UnsuitableMethodError(SylvframeError):
+    """The method does not apply to this equation. The message says why, and which ones do."""
+
+
+class SingularEquationError(SylvframeError, LinAlgError):
+    """The equation has no unique solution."""
+
+
+class NotConvergedError(SylvframeError):
+    """The tolerance was not reached. `solution` holds the best answer so far."""
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[type[NotConvergedError], tuple[str, Solution]]:
+        return type(self), (str(self), self.solution)
+
+
+class PluginError(SylvframeError):
+    """The installed plugins contradict each other."""
+
+
+class BreakdownError(SylvframeError):
+    """A method cannot go on. `solve` turns this into a `NotConvergedError`."""
+
+
+class SingularShiftError(BreakdownError):
+    """`A + shift E` is singular. `shift` tells which system of a batch it was."""
+
+    def __init__(self, shift: complex) -> None:
+        super().__init__(shift)
+        self.shift = shift
+
+    def __str__(self) -> str:
+        return f"the shifted matrix is singular at the shift {self.shift:.6g}"
+
+
+class SylvframeWarning(UserWarning):
+    """The base of every warning that sylvframe gives."""
+
+
+class AccuracyWarning(SylvframeWarning):
+    """The answer is as good as rounding allows, but its residual is above the tolerance."""

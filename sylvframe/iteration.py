@@ -1,0 +1,127 @@
+"""Running one solver: reporting its steps, checking its claims, and deciding when to stop."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sylvframe.errors import BreakdownError
+from sylvframe.problem import Problem
+from sylvframe.protocols import Solver, Step
+from sylvframe.solution import Progress
+from sylvframe.toolkit import Factors
+from sylvframe.verification import Checked, check
+
+Monitor = Callable[[Progress], object]
+
+_FIRST_AIM = 0.7  # of tol: an estimate is rough, and a check that fails is wasted
+_SINGULAR = 1e-3  # where rounding alone could cause this residual, the answer means nothing
+
+
+@dataclass
+class Run:
+    """One solver's attempt at a problem."""
+
+    problem: Problem
+    solver: Solver
+    options: Any
+    max_iterations: int
+    monitor: Monitor | None
+    began: float
+
+    history: list[Progress] = field(default_factory=list)
+    reason: str = "it can make no more progress"
+    interrupted: bool = False
+    """Whether the solver was stopped, or broke down, before it had done its best."""
+    _promising: Step | None = None
+    _best: Checked | None = None
+
+    def finish(self) -> Checked:
+        """Iterate to the end, and return the best answer. Collective."""
+        steps = self.solver.iterate(self.problem, self.options)
+        try:
+            self._follow(steps)
+            self._check_promising()
+        except BreakdownError as error:
+            self.reason, self.interrupted = str(error), True
+            self._salvage()
+        finally:
+            if isinstance(steps, Generator):
+                steps.close()
+        assert self._best is not None
+        if self.converged:
+            self.reason = "the residual meets the tolerance"
+        return self._best
+
+    @property
+    def converged(self) -> bool:
+        return self._best is not None and self._best.uncut_residual <= self.problem.tol
+
+    @property
+    def limited_by_rounding(self) -> bool:
+        """Whether the backward error is at rounding level, in an equation that is not singular."""
+        best = self._best
+        if best is None or self.interrupted or best.rounding >= _SINGULAR:
+            return False
+        return best.uncut_residual <= 100 * best.rounding
+
+    def _follow(self, steps: Iterator[Step]) -> None:
+        aim = _FIRST_AIM * self.problem.tol
+        for step in steps:
+            estimate = self._report(step)
+            if estimate <= aim:
+                self._promising = step
+                residual = self._check_promising()
+                if self.converged or estimate <= residual / 100:
+                    return  # if not converged: the estimate has parted from the truth for good
+                aim = estimate * min(_FIRST_AIM, self.problem.tol / residual) ** 0.5
+            elif estimate <= min(progress.estimate for progress in self.history):
+                self._promising = step
+            if len(self.history) == self.max_iterations:
+                self.reason = f"it reached max_iterations={self.max_iterations}"
+                self.interrupted = True
+                return
+
+    def _report(self, step: Step) -> float:
+        """Record a step and show it to the monitor. Return an estimate that all ranks share."""
+        ranks = self.problem.rows.ranks
+        estimate = ranks.fold(math.inf if math.isnan(step.estimate) else float(step.estimate), max)
+        progress = Progress(
+            method=self.solver.name,
+            iteration=len(self.history) + 1,
+            estimate=estimate,
+            size=step.size,
+            seconds=time.perf_counter() - self.began,
+        )
+        self.history.append(progress)
+        with ranks.together():
+            if self.monitor is not None:
+                self.monitor(progress)
+        return estimate
+
+    def _check_promising(self) -> float:
+        """Check the unchecked step of least estimate, or zero if there never was a step."""
+        step, self._promising = self._promising, None
+        if step is None and self._best is not None:
+            return self._best.uncut_residual
+        checked = check(self.problem, _zero(self.problem) if step is None else step.answer())
+        if self._best is None or checked.uncut_residual < self._best.uncut_residual:
+            self._best = checked
+        return checked.uncut_residual
+
+    def _salvage(self) -> None:
+        try:
+            self._check_promising()
+        except BreakdownError:
+            self._check_promising()
+
+
+def _zero(problem: Problem) -> Factors:
+    rows, columns = problem.rows, problem.columns
+    left, right = np.zeros((rows.local_size, 0)), np.zeros((columns.local_size, 0))
+    return Factors(left, np.zeros((0, 0)), right, rows, columns, orthonormal=True)

@@ -1,0 +1,101 @@
+"""The contracts between the core, the operators and the solvers.
+
+The third contract, for low-rank factors, is `toolkit.Factors` on a `toolkit.Layout`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+from sylvframe.layout import Layout
+from sylvframe.ranks import Array
+
+if TYPE_CHECKING:
+    from sylvframe.problem import Problem
+    from sylvframe.toolkit import Factors
+
+
+@dataclass(frozen=True, kw_only=True)
+class Structure:
+    """What is known of an operator. It is the same on every rank."""
+
+    norm: float
+    """The 2-norm, to within a modest factor."""
+    hermitian: bool = False
+    real: bool = True
+
+
+@runtime_checkable
+class Operator(Protocol):
+    """A square linear map on tall blocks. Its methods are collective."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def layout(self) -> Layout:
+        """The rows of a block that each rank holds."""
+
+    @property
+    def structure(self) -> Structure: ...
+
+    def apply(self, block: Array) -> Array:
+        """The product with a real or complex block, which is left as it was."""
+
+    def adjoint(self) -> Operator:
+        """The conjugate transpose."""
+
+    def spectrum(self, mass: Operator | None) -> Array:
+        """Estimates of a few eigenvalues of `mass⁻¹ self`, from both ends of its spectrum."""
+
+    def shifted(self, shift: complex, mass: Operator | None) -> Callable[[Array], Array]:
+        """A reusable solver for `self + shift mass`, where `None` stands for the identity.
+
+        If the solver has a `close` method, it is called once the solver is no longer needed.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessment:
+    """A solver's view of an equation: what it would cost, or why it declines."""
+
+    cost: float = float("inf")
+    """A rough time in nanoseconds, from counts rather than clocks, as in `toolkit.Costs`."""
+    declined: str | None = None
+    """The reason, worded to follow the method's name: "needs a symmetric A"."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """One iterate of a solver."""
+
+    estimate: float
+    """The solver's own estimate of the relative residual. `solve` never takes it on trust."""
+    size: int
+    """The number of columns that the solver holds."""
+    answer: Callable[[], Factors]
+    """Builds the iterate. It is collective, and has to work after later steps too."""
+
+
+class Solver(Protocol):
+    """A method. It yields iterates; `solve` stops it, and checks and reports the answer."""
+
+    @property
+    def name(self) -> str:
+        """What users pass as `method`."""
+
+    @property
+    def summary(self) -> str:
+        """One line for `sylvframe solvers`."""
+
+    @property
+    def options(self) -> type[Any]:
+        """A dataclass whose annotated fields, each with a default, are the method's options."""
+
+    def assess(self, problem: Problem, options: Any) -> Assessment:
+        """Judge the equation, cheaply. Collective."""
+
+    def iterate(self, problem: Problem, options: Any) -> Iterator[Step]:
+        """Yield ever better iterates, and return when no better one can be had. Collective."""

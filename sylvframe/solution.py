@@ -1,0 +1,38 @@
+"""What `solve` reports."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """One iteration, as the monitor and the history see it."""
+
+    method: str
+    iteration: int
+    """Counted from one."""
+    estimate: float
+    """The method's own estimate of the relative residual."""
+    size: int
+    """The number of columns that the method holds."""
+    seconds: float
+    """Since `solve` was called, by this rank's clock."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Solution:
+    """An answer, and how good it is."""
+
+    X: Any
+    """A `LowRank` where `C` was one; otherwise a matrix."""
+    residual: float
+    """`‖left-hand side‖ / ‖C‖` in the Frobenius norm, recomputed from `X`."""
+    converged: bool
+    """Whether `residual <= tol`; with `rank`, whether that held before `X` was cut down to it."""
+    reason: str
+    """Why the method stopped, for people to read."""
+    method: str
+    iterations: int
+    history: tuple[Progress, ...] = field(repr=False)

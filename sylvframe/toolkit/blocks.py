@@ -1,0 +1,91 @@
+"""Dense algebra on tall blocks: BLAS-3 on each rank's rows, and one reduction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import scipy.linalg as la
+
+from sylvframe.blas import gemm
+from sylvframe.layout import Layout
+from sylvframe.ranks import Array
+
+EPS = float(np.finfo(float).eps)
+
+_CACHED_ENTRIES = 2**17  # a slab of this many entries stays in cache during its QR
+
+
+def frobenius(matrix: Array) -> float:
+    """The Frobenius norm of a small matrix, safe from overflow and underflow."""
+    return float(la.norm(matrix.ravel(), check_finite=False)) if matrix.size else 0.0
+
+
+def column_norms(matrix: Array) -> Array:
+    """The 2-norms of a small matrix's columns, safe from overflow and underflow."""
+    return np.array([frobenius(column) for column in matrix.T])
+
+
+def triangle(layout: Layout, blocks: Sequence[Array]) -> Array:
+    """The `R` of the QR factorisation of `blocks` side by side. Collective.
+
+    Demmel, Grigori, Hoemmen and Langou's TSQR: slabs of rows are reduced one after another on
+    each rank, and the ranks' triangles in pairs. Unlike a Gram matrix it keeps all digits.
+    """
+    width = sum(block.shape[1] for block in blocks)
+    R = np.zeros((0, width), np.result_type(*blocks))
+    height = max(8 * width, _CACHED_ENTRIES // max(width, 1))
+    for start in range(0, layout.local_size, height):
+        R = _absorb(R, *(block[start : start + height] for block in blocks))
+    return layout.ranks.fold(R, _absorb)
+
+
+def _absorb(R: Array, *slabs: Array) -> Array:
+    """The triangle of `R` stacked on the `slabs`, which stand side by side."""
+    stack = np.empty((len(R) + len(slabs[0]), R.shape[1]), R.dtype, order="F")
+    if stack.size == 0:
+        return R
+    stack[: len(R)] = R
+    np.concatenate(slabs, axis=1, out=stack[len(R) :])
+    (geqrt,) = la.get_lapack_funcs(["geqrt"], [stack])
+    reflectors, _, _ = geqrt(min(32, *stack.shape), stack, overwrite_a=True)
+    return np.triu(reflectors[: R.shape[1]])
+
+
+def orthonormalise(layout: Layout, block: Array, basis: Array | None = None) -> Array:
+    """Orthonormal columns for what `block` adds to the orthonormal `basis`. Collective.
+
+    Directions that are dependent to rounding are dropped, so the result may be narrower than
+    `block`, or empty. This is block Gram-Schmidt, done twice.
+    """
+    basis = block[:, :0] if basis is None else basis
+    # The first pass leaves unit columns. One that the second pass halves was rounding noise.
+    for negligible in (16 * EPS, 0.5):
+        overlap = layout.inner(basis, block)
+        if overlap.size:
+            block = block - gemm(basis, overlap)
+        R = triangle(layout, [block])
+        block = gemm(block, layout.ranks.once(partial(_normaliser, overlap, R, negligible)))
+    return block
+
+
+def _normaliser(overlap: Array, R: Array, negligible: float) -> Array:
+    """The matrix that takes a block with the triangle `R` to orthonormal columns."""
+    if R.size == 0:
+        return np.zeros((R.shape[1], 0))
+    lengths = column_norms(np.vstack([overlap, R]))
+    lengths[lengths < np.finfo(float).tiny / EPS] = np.inf
+    _, values, Vh = svd(R / lengths)
+    keep = values > negligible
+    normaliser: Array = Vh[keep].conj().T / values[keep] / lengths[:, None]
+    return normaliser
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD of a small matrix. LAPACK's fast driver fails now and then; then the other."""
+    try:
+        U, values, Vh = la.svd(matrix, full_matrices=False, check_finite=False)
+    except np.linalg.LinAlgError:
+        U, values, Vh = la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return U, values, Vh
