@@ -1,0 +1,5 @@
+import sys
+
+from sylvframe.cli import main
+
+sys.exit(main())

@@ -1,0 +1,32 @@
+"""Starting PETSc for a program of our own. The library never does: its host has."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+import petsc4py
+import slepc4py
+
+from sylvframe.errors import InputError
+
+
+def start(options: Sequence[str]) -> tuple[Any, str]:
+    """Initialise PETSc with these options. Return the world communicator and a description."""
+    importlib.import_module("mpi4py.MPI")  # first, for the reason given in `library`
+    try:
+        petsc4py.init(["sylvframe", *options])
+    except RuntimeError as error:
+        raise InputError(f"PETSc cannot start with the options {' '.join(options)}") from error
+    slepc4py.init()
+    from sylvframe.backends.petsc.library import COMPLEX_BUILD, MPI, PETSc, SLEPc, has_package
+
+    petsc, slepc, mpi = (
+        ".".join(map(str, version))
+        for version in (PETSc.Sys.getVersion(), SLEPc.Sys.getVersion(), MPI.get_vendor()[1])
+    )
+    scalars = "complex" if COMPLEX_BUILD else "real"
+    mumps = "with" if has_package("mumps") else "without"
+    stack = f"PETSc {petsc} ({scalars}, {mumps} MUMPS), SLEPc {slepc}, {MPI.get_vendor()[0]} {mpi}"
+    return MPI.COMM_WORLD, stack

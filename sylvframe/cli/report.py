@@ -1,0 +1,90 @@
+"""What the first rank prints: progress on standard error, results on standard output."""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+from sylvframe.lowrank import LowRank
+from sylvframe.protocols import Solver
+from sylvframe.solution import Progress, Solution
+
+
+@contextmanager
+def progress(tol: float) -> Iterator[Callable[[Progress], None]]:
+    """A monitor: a live bar on a terminal, and a plain line for each step in a log."""
+    if not sys.stderr.isatty():
+        yield lambda step: print(_line(step), file=sys.stderr, flush=True)
+        return
+    from rich import progress as rich  # slow to import, and batch jobs never need it
+    from rich.console import Console
+
+    columns = (rich.SpinnerColumn(), rich.BarColumn(16), rich.TextColumn("{task.description}"))
+    with rich.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("setting up", total=1)
+
+        def show(step: Progress) -> None:
+            digits = math.log(min(1, max(step.estimate, tol))) / math.log(min(tol, 0.5))
+            bar.update(task, completed=min(digits, 0.99), description=_line(step))
+
+        yield show
+
+
+def _line(step: Progress) -> str:
+    return (
+        f"{step.method} {step.iteration:3}  residual ~{step.estimate:.1e}"
+        f"  basis {step.size:4}  {step.seconds:.1f} s"
+    )
+
+
+def record(solution: Solution, shape: tuple[int, int], tol: float, seconds: float, ranks: int) -> dict[str, Any]:
+    """The facts of a solve, as `--json` prints them."""
+    return {
+        "method": solution.method,
+        "converged": solution.converged,
+        "reason": solution.reason,
+        "residual": solution.residual,
+        "tol": tol,
+        "shape": list(shape),
+        "rank": solution.X.rank if isinstance(solution.X, LowRank) else None,
+        "iterations": solution.iterations,
+        "seconds": round(seconds, 4),
+        "ranks": ranks,
+    }
+
+
+def summary(facts: Mapping[str, Any]) -> str:
+    rank = "" if facts["rank"] is None else f" of rank {facts['rank']}"
+    verdict = "solved" if facts["converged"] else "not converged"
+    return (
+        f"{verdict}: X is {facts['shape'][0]} x {facts['shape'][1]}{rank},"
+        f" residual {facts['residual']:.2e} (tol {facts['tol']:g})\n"
+        f"{facts['method']}, {count(facts['iterations'], 'iteration')},"
+        f" {facts['seconds']:.2f} s on {count(facts['ranks'], 'rank')}"
+    )
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def solver_list(solvers: Mapping[str, Solver], as_json: bool) -> str:
+    options = {name: _defaults(solver) for name, solver in solvers.items()}
+    if as_json:
+        listed = {name: {"summary": s.summary, "options": options[name]} for name, s in solvers.items()}
+        return json.dumps(listed, default=repr)
+    lines = []
+    for name, solver in solvers.items():
+        lines.append(f"{name}: {solver.summary}")
+        lines += [f"    {key}={value!r}" for key, value in options[name].items()]
+    return "\n".join(lines) or "no method is installed"
+
+
+def _defaults(solver: Solver) -> dict[str, Any]:
+    defaults = solver.options()
+    return {field.name: getattr(defaults, field.name) for field in fields(defaults)}

@@ -1,0 +1,1 @@
+"""Reading matrices and models, and writing solutions. docs/command-line.md has the formats."""
