@@ -94,8 +94,7 @@ def _conclude(run: Run, checked: Checked, backend: Backend) -> Solution:
     """Hand the answer over, or raise if it falls short of what was asked."""
     problem = run.problem
     X, residual = _in_the_form_of_C(problem, checked, backend)
-    ranked = problem.rank is not None
-    converged = run.converged and (ranked or residual <= problem.tol)
+    converged = run.converged and (problem.rank is not None or residual <= problem.tol)
     rounded = not converged and (run.converged or run.limited_by_rounding)
     solution = Solution(
         X=X,
@@ -106,10 +105,10 @@ def _conclude(run: Run, checked: Checked, backend: Backend) -> Solution:
         iterations=len(run.history),
         history=tuple(run.history),
     )
-    if rounded and not ranked:
+    if rounded:
         message = f"the residual is {residual:.2e}: rounding puts tol={problem.tol:g} out of reach"
         _warn(backend, message, AccuracyWarning, depth=4)
-    if not (converged or rounded):
+    elif not converged:
         raise NotConvergedError(_failure(run, checked), solution)
     return solution
 

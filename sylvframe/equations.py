@@ -141,7 +141,9 @@ def _check_side(shapes: Mapping[str, tuple[int, int]]) -> None:
         if shape[0] != shape[1] or shape[0] == 0:
             raise InputError(f"{name} is {_text(shape)}, but must be square and not empty")
         if shape != expected:
-            raise InputError(f"{name} is {_text(shape)}, but must be {_text(expected)} like {leader}")
+            raise InputError(
+                f"{name} is {_text(shape)}, but must be {_text(expected)} like {leader}"
+            )
 
 
 def _text(shape: Sequence[int]) -> str:

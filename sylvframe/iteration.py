@@ -54,12 +54,18 @@ class Run:
             if isinstance(steps, Generator):
                 steps.close()
         assert self._best is not None
-        if self.converged:
-            self.reason = "the residual meets the tolerance"
+        if self._meets_tolerance:
+            cut = self._best.residual > self.problem.tol
+            self.reason = "it met the tolerance" + (" before the cut to this rank" if cut else "")
         return self._best
 
     @property
     def converged(self) -> bool:
+        """Whether the aim is met. With a given rank, a solver's best is good enough."""
+        return self._meets_tolerance or (self.problem.rank is not None and not self.interrupted)
+
+    @property
+    def _meets_tolerance(self) -> bool:
         return self._best is not None and self._best.uncut_residual <= self.problem.tol
 
     @property
@@ -77,7 +83,7 @@ class Run:
             if estimate <= aim:
                 self._promising = step
                 residual = self._check_promising()
-                if self.converged or estimate <= residual / 100:
+                if self._meets_tolerance or estimate <= residual / 100:
                     return  # if not converged: the estimate has parted from the truth for good
                 aim = estimate * min(_FIRST_AIM, self.problem.tol / residual) ** 0.5
             elif estimate <= min(progress.estimate for progress in self.history):

@@ -57,8 +57,7 @@ class LowRank:
     def to_dense(self) -> Array:
         """The whole matrix as a NumPy array, on every rank."""
         X = self.gather()
-        product: Array = X.left @ X.core @ X.right.conj().T
-        return product
+        return X.left @ X.core @ X.right.conj().T
 
     def compress(self, tol: float) -> LowRank:
         """The matrix of least rank within `tol` of this one, in the relative Frobenius norm."""

@@ -57,7 +57,7 @@ class Ranks:
             received, failure = self.comm.bcast(None)
             if failure is not None:
                 raise failure
-            return received  # type: ignore[no-any-return]
+            return received
         try:
             result = compute()
         except Exception as error:
@@ -75,19 +75,17 @@ class Ranks:
         try:
             yield
         except Exception as error:
-            first = self.fold((self.rank, _portable(error)), _earlier)
-            if first[0] == self.rank:
+            origin, first = self._first_failure(_portable(error))
+            if origin == self.rank:
                 raise
         else:
-            first = self.fold((self.size, None), _earlier)
-        if first[1] is not None:
-            raise first[1]
+            _, first = self._first_failure(None)
+        if first is not None:
+            raise first
 
-
-def _earlier(
-    one: tuple[int, Exception | None], other: tuple[int, Exception | None]
-) -> tuple[int, Exception | None]:
-    return one if one[0] <= other[0] else other
+    def _first_failure(self, error: Exception | None) -> tuple[int, Exception | None]:
+        mine = (self.size if error is None else self.rank, error)
+        return self.fold(mine, lambda one, other: one if one[0] <= other[0] else other)
 
 
 def _portable(error: Exception) -> Exception:

@@ -111,12 +111,13 @@ class Gap:
     def _weights(self, for_A: Array, for_C: Array) -> Images:
         """The weights of `(I - P) (A V for_A + C for_C)`."""
         projected = self.space.projected
-        return Images(for_A, -self.small.solve_mass(projected.A @ for_A + projected.C @ for_C), for_C)
+        return Images(
+            for_A, -self.small.solve_mass(projected.A @ for_A + projected.C @ for_C), for_C
+        )
 
     def _sketch(self, weights: Images) -> Array:
         S = self.space.sketched
-        sketch: Array = S.A @ weights.A + S.E @ weights.E + S.C @ weights.C
-        return sketch
+        return S.A @ weights.A + S.E @ weights.E + S.C @ weights.C
 
 
 def _small_pencil(space: Space) -> SmallPencil:

@@ -75,5 +75,4 @@ class Modes:
     def _damping(self, poles: Array) -> Array:
         """A row for each pole: what it leaves of each mode, which is never more than all."""
         near, far = abs(self._points - poles[:, None]), abs(self._points + poles.conj()[:, None])
-        damping: Array = np.divide(near, far, out=np.sign(near), where=near < far)
-        return damping
+        return np.divide(near, far, out=np.sign(near), where=near < far)

@@ -20,6 +20,9 @@ EPS = float(np.finfo(float).eps)
 class SmallPencil:
     """`(A, E)` in a form with `L A Z = T` and `L E Z = I`, where `T` is diagonal or Schur's."""
 
+    eigenvalues: Array
+    Z: Array
+
     def __init__(self, A: Array, E: Array | None, hermitian: bool) -> None:
         self.diagonal = False
         if hermitian:
@@ -34,8 +37,7 @@ class SmallPencil:
 
     def solve_mass(self, block: Array) -> Array:
         """`E⁻¹ block`."""
-        solution: Array = self.Z @ (self.L @ block)
-        return solution
+        return self.Z @ (self.L @ block)
 
     def modes(self) -> tuple[Array, Array, Array]:
         """The eigenvalues of `E⁻¹ A`, its eigenvectors, and their inverse."""
@@ -52,8 +54,7 @@ def _regular_inverse(matrix: Array) -> Array:
         if abs(inverse).max() * abs(matrix).max() < 1 / EPS:
             return inverse
     U, values, Vh = la.svd(matrix, lapack_driver="gesvd")
-    nearby: Array = Vh.conj().T / np.maximum(values, EPS * (values[0] or 1)) @ U.conj().T
-    return nearby
+    return Vh.conj().T / np.maximum(values, EPS * (values[0] or 1)) @ U.conj().T
 
 
 def _schur_eigenvalues(T: Array) -> Array:
@@ -77,5 +78,4 @@ def solve_projected(left: SmallPencil, right: SmallPencil, C: Array) -> Array:
         (trsyl,) = la.get_lapack_funcs(["trsyl"], [left.T, right.T, rhs])
         Y, shrunk, _ = trsyl(left.T / scale, right.T / scale, rhs, tranb="C")
         Y = Y / (shrunk * scale)
-    solution: Array = left.Z @ Y @ right.Z.conj().T
-    return solution
+    return left.Z @ Y @ right.Z.conj().T

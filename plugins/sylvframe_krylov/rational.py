@@ -13,6 +13,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from sylvframe import (
     Assessment,
     InputError,
@@ -44,7 +46,9 @@ class Options:
     """The most columns in each basis. By default 2000, or fewer if memory is short."""
 
     def __post_init__(self) -> None:
-        if self.poles is not None and not (len(self.poles) and all(map(cmath.isfinite, self.poles))):
+        if self.poles is not None and not (
+            len(self.poles) and all(map(cmath.isfinite, self.poles))
+        ):
             raise InputError(f"poles must be one or more finite numbers, not {self.poles!r}")
         if self.max_basis is not None and self.max_basis < 1:
             raise InputError(f"max_basis must be positive, not {self.max_basis}")
@@ -67,7 +71,9 @@ class RationalKrylov:
             return Assessment(declined=f"needs a regular mass matrix, and {name} is singular")
         # A typical run: four poles, and thirty solves for each column of C.
         costs = map(problem.systems.costs, dict.fromkeys(problem.pencils))
-        return Assessment(cost=sum(4 * c.factorisation + 30 * problem.width * c.solve for c in costs))
+        return Assessment(
+            cost=sum(4 * c.factorisation + 30 * problem.width * c.solve for c in costs)
+        )
 
     def iterate(self, problem: Problem, options: Options) -> Iterator[Step]:
         C, once = problem.C, problem.rows.ranks.once
@@ -81,7 +87,8 @@ class RationalKrylov:
         def answer(Y: Array) -> Factors:
             left = V.V[:, : Y.shape[0]]
             right = left if W is V else W.V[:, : Y.shape[1]]
-            return Factors(left, scale * Y, right, C.rows, C.columns, orthonormal=True)
+            with np.errstate(over="ignore"):  # `solve` reports an answer that is not finite
+                return Factors(left, scale * Y, right, C.rows, C.columns, orthonormal=True)
 
         iterate = None
         while expand(problem, sides, limit):

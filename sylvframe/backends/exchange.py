@@ -34,7 +34,10 @@ def move_blocks(moves: Sequence[tuple[Array, Layout, Layout]]) -> list[Array]:
     moved = [np.empty((to.local_size, b.shape[1]), b.dtype, order="F") for b, _, to in moves]
     outgoing = _by_rank([(block, _shares(source, target)) for block, source, target in moves])
     incoming = _by_rank(
-        [(new, _shares(target, source)) for new, (_, source, target) in zip(moved, moves, strict=True)]
+        [
+            (new, _shares(target, source))
+            for new, (_, source, target) in zip(moved, moves, strict=True)
+        ]
     )
     sent = np.concatenate([part.ravel("F").view(float) for parts in outgoing for part in parts])
     received = np.empty(sum(_doubles(incoming)))

@@ -65,7 +65,8 @@ class Fill:
         speed = group_size**0.5  # a sparse factorisation gains little from more ranks
         held = int(FACTOR_SHARE * memory_per_rank * group_size / self.bytes)
         return Costs(
-            factorisation=(1e6 + 400 * self.size * log2(2 + self.width) + 25 * self.width**3) / speed,
+            factorisation=(1e6 + 400 * self.size * log2(2 + self.width) + 25 * self.width**3)
+            / speed,
             solve=(2e4 + 4 * self.entries) / speed,
             concurrent=groups,
             capacity=groups * max(1, held),

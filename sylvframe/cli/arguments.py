@@ -65,7 +65,9 @@ def parser(version: str) -> argparse.ArgumentParser:
     sylvester = command("sylvester", "solve A X E + F X B + C = 0")
     _add_files(sylvester, True, {"-A": "n x n", "-B": "m x m"})
     _add_files(sylvester, False, {"-E": "m x m mass matrix", "-F": "n x n mass matrix"})
-    _add_files(sylvester, False, {"-C": "n x m", "--left": "n x p", "--right": "m x p: C = left right'"})
+    _add_files(
+        sylvester, False, {"-C": "n x m", "--left": "n x p", "--right": "m x p: C = left right'"}
+    )
 
     lyapunov = command("lyapunov", "solve A X E' + E X A' + C = 0")
     _add_files(lyapunov, True, {"-A": "n x n"})

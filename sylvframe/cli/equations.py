@@ -58,12 +58,12 @@ FROM_FILES: dict[str, Callable[[Namespace, Reader], Equation]] = {
 }
 
 
-def _optional(args: Namespace, name: str, reader: Reader) -> Matrix | None:
+def _optional(args: Namespace, name: str, reader: Reader) -> Matrix:
     source = getattr(args, name)
     return None if source is None else reader.matrix(source, name)
 
 
-def _adjoint(matrix: Matrix | None) -> Matrix | None:
+def _adjoint(matrix: Matrix) -> Matrix:
     return None if matrix is None else matrix.conj().T
 
 

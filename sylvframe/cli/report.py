@@ -42,7 +42,9 @@ def _line(step: Progress) -> str:
     )
 
 
-def record(solution: Solution, shape: tuple[int, int], tol: float, seconds: float, ranks: int) -> dict[str, Any]:
+def record(
+    solution: Solution, shape: tuple[int, int], tol: float, seconds: float, ranks: int
+) -> dict[str, Any]:
     """The facts of a solve, as `--json` prints them."""
     return {
         "method": solution.method,
@@ -76,7 +78,9 @@ def count(number: int, noun: str) -> str:
 def solver_list(solvers: Mapping[str, Solver], as_json: bool) -> str:
     options = {name: _defaults(solver) for name, solver in solvers.items()}
     if as_json:
-        listed = {name: {"summary": s.summary, "options": options[name]} for name, s in solvers.items()}
+        listed = {
+            name: {"summary": s.summary, "options": options[name]} for name, s in solvers.items()
+        }
         return json.dumps(listed, default=repr)
     lines = []
     for name, solver in solvers.items():

@@ -35,7 +35,7 @@ def diffusion(layout: Layout, points: int, drifts: Sequence[float]) -> Matrix:
 
 
 def heated_side(layout: Layout, points: int, position: int) -> Array:
-    """The input of a boundary temperature beside the nodes at this position in the first direction."""
+    """The input of a boundary temperature beside the nodes at `position` in the first direction."""
     nodes = np.arange(layout.owned.start, layout.owned.stop)
     return np.where(nodes % points == position, float(points + 1) ** 2, 0.0)[:, None]
 

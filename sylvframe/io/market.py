@@ -18,6 +18,7 @@ from sylvframe.errors import InputError
 _BANNER = b"%%matrixmarket"
 _INTEGER = rb"-?\d+"
 _REAL = rb"-?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
+_INDICES = {b"coordinate": [_INTEGER, _INTEGER], b"array": []}
 _VALUES = {
     b"real": [_REAL],
     b"double": [_REAL],
@@ -34,35 +35,48 @@ def is_market(start: bytes) -> bool:
 
 
 def read_market(content: bytes) -> Any:
-    # Emptying comment lines, not removing them, keeps the line numbers in messages true.
-    banner, _, rest = _plain(content).lstrip().partition(b"\n")
-    rest = re.sub(rb"%.*", b"", rest)
-    rest = rest.replace(b"d", b"e").replace(b" +", b" ").replace(b"\n+", b"\n")
+    banner, _, text = _plain(content).lstrip().partition(b"\n")
     words = banner.split()
-    if len(words) != 5 or words[2] not in (b"coordinate", b"array") or words[3] not in _VALUES:
+    if len(words) != 5 or words[2] not in _INDICES or words[3] not in _VALUES:
         raise InputError(f"its header {_quoted(banner)} is not one of Matrix Market's")
-    sparse = words[2] == b"coordinate"
-    size = re.match(rb"\s*(\d+) +(\d+)" + (rb" +(\d+)" if sparse else b"") + rb" *\n", rest + b"\n")
+    _, _, storage, field, symmetry = words
+    # Emptying comment lines, not removing them, keeps the line numbers in messages true.
+    text = re.sub(rb"%.*", b"", text) + b"\n"
+    text = text.replace(b"d", b"e").replace(b" +", b" ").replace(b"\n+", b"\n")
+    _check(text, storage, field, symmetry)
+
+    def parse(symmetry: bytes) -> Any:
+        header = b"%%%%MatrixMarket %b %b %b %b\n" % (words[1], storage, field, symmetry)
+        return scipy.io.mmread(io.BytesIO(header + text), spmatrix=False)
+
+    if storage == b"coordinate" and symmetry != b"general":
+        listed = parse(b"general")
+        if (listed.row > listed.col).any() and (listed.row < listed.col).any():
+            raise InputError(
+                f"it is marked {symmetry.decode()}, yet lists entries on both sides of the"
+                " diagonal; keep one triangle, or mark it general"
+            )
+    return parse(symmetry)
+
+
+def _check(text: bytes, storage: bytes, field: bytes, symmetry: bytes) -> None:
+    """Hold the text after the first line to the size and the type that the header states."""
+    sparse = storage == b"coordinate"
+    size = re.match(rb"\s*(\d+) +(\d+)%b *(?=\n)" % (rb" +(\d+)" if sparse else b""), text)
     if size is None:
         raise InputError("the line with its size is missing or damaged")
-    entry = [_INTEGER] * (2 * sparse) + _VALUES[words[3]]
-    if wrong := re.compile(rb"\n(?! *(?:%b *)?$).*" % b" +".join(entry), re.M).search(
-        rest, size.end() - 1
-    ):
-        line = rest.count(b"\n", 0, wrong.start()) + 3
-        raise InputError(
-            f"line {line}, {_quoted(wrong[0])}, is not an entry of a {words[3].decode()}"
-            f" {words[2].decode()} matrix"
-        )
+    entry = b" +".join(_INDICES[storage] + _VALUES[field])
+    if wrong := re.compile(rb"\n(?! *(?:%b *)?$).*" % entry, re.M).search(text, size.end()):
+        line = text.count(b"\n", 0, wrong.start()) + 3
+        kind = (storage + b" " + field).decode()
+        raise InputError(f"line {line}, {_quoted(wrong[0])}, is not an entry of type {kind}")
     rows, columns = int(size[1]), int(size[2])
-    claimed = int(size[3]) if sparse else _array_entries(rows, columns, words[4])
-    found = len(re.findall(rb"\n *[^ \n]", rest[size.end() - 1 :]))
-    if found != claimed:
-        raise InputError(f"its header promises {claimed} entries, but it holds {found}")
-    if rows * columns == 0:
-        raise InputError(f"it holds an empty matrix, {rows} x {columns}")
-    header = b" ".join([b"%%MatrixMarket", *words[1:]])
-    return scipy.io.mmread(io.BytesIO(b"\n".join([header, rest, b""])), spmatrix=False)
+    promised = int(size[3]) if sparse else _array_entries(rows, columns, symmetry)
+    found = len(re.compile(rb"\n *(?=[^ \n])").findall(text, size.end()))
+    if found != promised:
+        raise InputError(f"its header promises {promised} entries, but it holds {found}")
+    if rows * columns == 0 or (rows != columns and symmetry != b"general"):
+        raise InputError(f"a {symmetry.decode()} matrix cannot be {rows} x {columns}")
 
 
 def _array_entries(rows: int, columns: int, symmetry: bytes) -> int:

@@ -95,7 +95,9 @@ def _blaming(path: Path) -> Iterator[None]:
 def _load(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
         start = file.read(256)
-    if start.startswith(b"\x1f\x8b") and is_market((text := gzip.decompress(path.read_bytes()))[:256]):
+    if start.startswith(b"\x1f\x8b") and is_market(
+        (text := gzip.decompress(path.read_bytes()))[:256]
+    ):
         return {_UNNAMED: read_market(text)}
     if is_market(start):
         return {_UNNAMED: read_market(path.read_bytes())}

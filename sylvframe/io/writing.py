@@ -32,8 +32,7 @@ class _Tall(NamedTuple):
 
     def on_first_rank(self, columns: slice = slice(None)) -> Array:
         first = Layout.even(self.layout.ranks, self.layout.size, owners=range(1))
-        rows: Array = move_rows(self.rows[:, columns], self.layout, first)
-        return rows
+        return move_rows(self.rows[:, columns], self.layout, first)
 
 
 def check_output(path: Path, inputs: Sequence[Path]) -> None:
@@ -102,7 +101,9 @@ def _write_npz(path: Path, talls: dict[str, _Tall], smalls: dict[str, Array], ra
         ranks.once(lambda: writer.start(path, smalls))
         for name, tall in talls.items():
             width = tall.rows.shape[1]
-            ranks.once(partial(writer.begin_matrix, name, (tall.layout.size, width), tall.rows.dtype))
+            ranks.once(
+                partial(writer.begin_matrix, name, (tall.layout.size, width), tall.rows.dtype)
+            )
             for index in range(width):
                 ranks.once(partial(writer.append, tall.on_first_rank(slice(index, index + 1))))
         ranks.once(writer.close)

@@ -78,8 +78,7 @@ def _normaliser(overlap: Array, R: Array, negligible: float) -> Array:
     lengths[lengths < np.finfo(float).tiny / EPS] = np.inf
     _, values, Vh = svd(R / lengths)
     keep = values > negligible
-    normaliser: Array = Vh[keep].conj().T / values[keep] / lengths[:, None]
-    return normaliser
+    return Vh[keep].conj().T / values[keep] / lengths[:, None]
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -72,8 +72,7 @@ class Factors:
 
 
 def _hermitian_part(core: Array) -> Array:
-    part: Array = core / 2 + core.conj().T / 2
-    return part
+    return core / 2 + core.conj().T / 2
 
 
 def _leading_part(core: Array, hermitian: bool, tol: float) -> tuple[Array, Array, Array]:

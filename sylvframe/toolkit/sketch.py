@@ -39,8 +39,7 @@ class Sketch:
 
 def noise(layout: Layout, seed: int) -> Array:
     """This rank's rows of one column of numbers spread evenly over [-1, 1]."""
-    column: Array = _random_bits(layout, seed)[:, None] / 2.0**63 - 1
-    return column
+    return _random_bits(layout, seed)[:, None] / 2.0**63 - 1
 
 
 def _random_bits(layout: Layout, seed: int) -> Array:

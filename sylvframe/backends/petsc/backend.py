@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from sylvframe.backends.base import Backend
+from sylvframe.backends.exchange import move_rows
 from sylvframe.backends.inputs import Matrix, as_matrix, is_petsc
 from sylvframe.backends.petsc import matrices
-from sylvframe.backends.exchange import move_rows
 from sylvframe.backends.petsc.groups import PoleGroups
 from sylvframe.backends.petsc.library import COMPLEX_BUILD, MPI, PETSc
 from sylvframe.backends.petsc.operator import PetscOperator

@@ -13,10 +13,10 @@ from math import ceil
 
 import numpy as np
 
+from sylvframe.backends.exchange import move_blocks, move_rows
 from sylvframe.backends.fill import FACTOR_SHARE, Fill, iterative_costs
 from sylvframe.backends.inputs import Matrix
 from sylvframe.backends.operator import entries
-from sylvframe.backends.exchange import move_blocks, move_rows
 from sylvframe.backends.petsc.ksp import KspSolver, assembled_solver
 from sylvframe.backends.petsc.library import MPI
 from sylvframe.backends.petsc.options import UserOptions

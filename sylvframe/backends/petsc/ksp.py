@@ -115,7 +115,12 @@ def matrix_free_solver(pencil: Pencil, shift: complex, options: UserOptions) -> 
     ones = np.ones((layout.local_size, 1))
     sign = -1.0 if layout.ranks.all(layout.inner(ones, product(ones))[0, 0].real < 0) else 1.0
     matrix = ShiftedMatrix(
-        layout, shift, sign, real=pencil.real, hermitian=hermitian, product=lambda x: sign * product(x)
+        layout,
+        shift,
+        sign,
+        real=pencil.real,
+        hermitian=hermitian,
+        product=lambda x: sign * product(x),
     )
     return KspSolver(matrix, [Recipe("none")], options)
 
@@ -139,7 +144,9 @@ class KspSolver:
             return self(block.real) + 1j * self(block.imag)
         rhs = matrix.pack(block)
         solution = self._first_solve(rhs) if self._ksp is None else self._solve(rhs)
-        return matrix.scale * (solution.real if matrix.real else matrix.unpack(solution))
+        solution = solution.real if matrix.real else matrix.unpack(solution)
+        solution *= matrix.scale
+        return solution
 
     def _first_solve(self, rhs: Array) -> Array:
         """Factorise. The fast recipes do not pivot, so each has to show that it works."""
@@ -165,7 +172,7 @@ class KspSolver:
         if matrix.hermitian and matrix.real:
             matrix.mat.setOption(PETSc.Mat.Option.SPD, recipe.kind != "lu")
         try:
-            with destroying(ksp.getPC()) as pc:
+            with destroying(ksp.getPC()) as pc, self._options.defaults(recipe.settings):
                 _configure(pc, recipe, matrix)
                 ksp.setFromOptions()
                 ksp.setUp()
@@ -221,11 +228,6 @@ def _configure(pc: Any, recipe: Recipe, matrix: ShiftedMatrix) -> None:
         pc.setFactorSolverType(recipe.package)
     if recipe.package == "petsc":
         pc.setFactorOrdering("nd")
-    if recipe.mumps_controls:
-        pc.setFactorSetUpSolverType()
-        with destroying(pc.getFactorMatrix()) as factor:
-            for control, value in recipe.mumps_controls:
-                factor.setMumpsIcntl(control, value)
 
 
 class SuperLU:

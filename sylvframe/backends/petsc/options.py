@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-from sylvframe.backends.petsc.library import PETSc
+from sylvframe.backends.petsc.library import PETSc, has_package
 from sylvframe.errors import InputError
 
 
 @dataclass(frozen=True)
 class UserOptions:
-    """A view of the options under one prefix. sylvframe never writes to the database."""
+    """A view of the options under one prefix."""
 
     prefix: str
 
@@ -28,7 +30,9 @@ class UserOptions:
 
     @property
     def package(self) -> str | None:
-        return self.get("pc_factor_mat_solver_type")
+        """The package to factorise with, if the options name one or are meant for MUMPS."""
+        implied = "mumps" if self.mention("mat_mumps_") and has_package("mumps") else None
+        return self.get("pc_factor_mat_solver_type") or implied
 
     @property
     def pole_groups(self) -> int | None:
@@ -36,6 +40,19 @@ class UserOptions:
         if groups is not None and not (groups.isdecimal() and int(groups) > 0):
             raise InputError(f"-{self.prefix}pole_groups must be a positive integer, not {groups}")
         return None if groups is None else int(groups)
+
+    @contextmanager
+    def defaults(self, settings: Mapping[str, object]) -> Iterator[None]:
+        """Set those of `settings` that the user has not, and take them out again afterwards."""
+        database = PETSc.Options(self.prefix)
+        ours = [name for name in settings if not database.hasName(name)]
+        for name in ours:
+            database[name] = settings[name]
+        try:
+            yield
+        finally:
+            for name in ours:
+                del database[name]
 
     def rejected(self, error: Exception) -> InputError:
         """The error to raise when PETSc will not set an object up as the options ask."""

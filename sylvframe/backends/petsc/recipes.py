@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from sylvframe.backends.fill import Fill
 from sylvframe.backends.petsc.library import has_package
@@ -17,7 +18,8 @@ class Recipe:
 
     kind: str | None
     package: str | None = None
-    mumps_controls: tuple[tuple[int, int], ...] = ()
+    settings: Mapping[str, object] = field(default_factory=dict)
+    """Options of the package. Its setters lose their values in some releases of PETSc."""
 
 
 def parallel_package() -> str | None:
@@ -40,7 +42,7 @@ def recipes(
     kernels, but on a plane mesh its solves take ten times as long. Between them lies the SuperLU
     in SciPy, which on large plane meshes beats the Cholesky factorisations of both.
     """
-    if options.get("pc_type") not in (None, "lu", "cholesky"):
+    if options.iterative:
         return [Recipe(None)]
     maybe_definite = hermitian and signed_diagonal
     asked = options.get("pc_type")
@@ -64,7 +66,7 @@ def recipes(
 def _mumps(kinds: list[str], fill: Fill) -> list[Recipe]:
     # ICNTL(7) = 2 is approximate minimum fill. MUMPS's own choice, 7, is nested dissection,
     # which takes longer to compute than it saves on anything but a large solid.
-    ordering = (7, 7 if fill.front_work > 3000 else 2)
+    ordering = {"mat_mumps_icntl_7": 7 if fill.front_work > 3000 else 2}
     # ICNTL(14) is the percentage of extra workspace, which delayed pivots can exhaust.
-    roomy = Recipe(kinds[-1], "mumps", (ordering, (14, 400)))
-    return [*(Recipe(kind, "mumps", (ordering,)) for kind in kinds), roomy]
+    roomy = Recipe(kinds[-1], "mumps", ordering | {"mat_mumps_icntl_14": 400})
+    return [*(Recipe(kind, "mumps", ordering) for kind in kinds), roomy]

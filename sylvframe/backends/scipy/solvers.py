@@ -55,8 +55,7 @@ def _superlu(matrix: Matrix) -> BlockMap:
         if "singular" in str(error):
             raise la.LinAlgError from error
         raise BreakdownError(f"SuperLU failed: {error}") from error
-    solve: BlockMap = factors.solve
-    return solve
+    return factors.solve
 
 
 def _lapack(matrix: Array, hermitian: bool) -> BlockMap:

@@ -1,0 +1,112 @@
+"""A test that takes `place` runs on both back ends; one that takes `comm` runs on PETSc alone.
+
+Tests marked `mpi` run on any number of ranks, with every rank making the same calls.
+"""
+
+import gc
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import sylvframe as sf
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+def world(config):
+    if not config.getoption("--with-mpi"):
+        return None
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    comm = world(config)
+    if comm is not None and comm.rank > 0:
+        config.get_terminal_writer()._file = Path(os.devnull).open("w")  # noqa: SIM115
+        config.add_cleanup(config.get_terminal_writer()._file.close)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """A rank that fails alone would leave the others waiting, so it ends the job."""
+    report = yield
+    comm = world(item.config)
+    if report.failed and comm is not None and comm.size > 1:
+        item.config.pluginmanager.getplugin("capturemanager").suspend_global_capture()
+        print(
+            f"\nFAILED on rank {comm.rank}: {item.nodeid}\n{report.longreprtext}", file=sys.stderr
+        )
+        sys.stderr.flush()
+        comm.Abort(1)
+    return report
+
+
+@pytest.fixture
+def comm(request):
+    from sylvframe.backends.petsc.library import PETSc
+
+    comm = world(request.config)
+    yield comm
+    gc.collect(1)
+    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+    comm.Barrier()
+
+
+@pytest.fixture(params=["scipy", pytest.param("petsc", marks=pytest.mark.mpi)])
+def any_comm(request):
+    """`None` for the SciPy back end, and the world for PETSc."""
+    return request.getfixturevalue("comm") if request.param == "petsc" else None
+
+
+@pytest.fixture
+def place(any_comm):
+    """Puts an equation on the back end under test."""
+    return lambda equation: equation if any_comm is None else sf.distribute(equation, any_comm)
+
+
+@pytest.fixture
+def petsc_options(comm):
+    """Sets PETSc options for one test."""
+    from petsc4py import PETSc
+
+    database, names = PETSc.Options(), set()
+
+    def set_options(**options):
+        for name, value in options.items():
+            database[name] = value
+            names.add(name)
+
+    yield set_options
+    for name in names:
+        del database[name]
+
+
+@pytest.fixture
+def folder(any_comm, monkeypatch):
+    """An empty working directory that all ranks share."""
+    first = any_comm is None or any_comm.rank == 0
+    path = tempfile.mkdtemp() if first else None
+    path = path if any_comm is None else any_comm.bcast(path)
+    monkeypatch.chdir(path)
+    yield Path(path)
+    monkeypatch.undo()
+    if any_comm is not None:
+        any_comm.Barrier()
+    if first:
+        shutil.rmtree(path)
+
+
+@pytest.fixture
+def data():
+    if "SYLVFRAME_DATA" not in os.environ:
+        pytest.skip("SYLVFRAME_DATA does not name the folder with the benchmark models")
+    return Path(os.environ["SYLVFRAME_DATA"])

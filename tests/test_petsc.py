@@ -1,0 +1,313 @@
+"""The PETSc back end: its inputs, its inner solvers, and its manners as a guest."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import sylvframe as sf
+from helpers import assert_solves, convection, heat, laplacian, mass, normal, oscillators
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.fixture
+def PETSc(comm):
+    from petsc4py import PETSc
+
+    return PETSc
+
+
+@pytest.fixture
+def inner_solvers(comm, monkeypatch):
+    """The KSP type, PC type, package and number of ranks of each solver set up on this rank."""
+    from sylvframe.backends.petsc.ksp import KspSolver
+
+    seen, set_up = [], KspSolver._set_up
+
+    def spy(self, recipe):
+        set_up(self, recipe)
+        pc = self._ksp.getPC()
+        package = pc.getFactorSolverType() if pc.getType() in ("lu", "cholesky") else None
+        seen.append((self._ksp.getType(), pc.getType(), package, pc.getComm().size))
+        pc.destroy()
+
+    monkeypatch.setattr(KspSolver, "_set_up", spy)
+    return seen
+
+
+@pytest.fixture
+def mumps(PETSc):
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        pytest.skip("this PETSc has no MUMPS")
+
+
+def aij(PETSc, comm, A, counts):
+    start = sum(counts[: comm.rank])
+    rows, sizes = sp.csr_array(A)[start : start + counts[comm.rank]], (counts[comm.rank], None)
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ((sizes, (None, A.shape[1])), csr=csr, comm=comm)
+
+
+def test_the_answer_has_the_callers_uneven_layout(comm, PETSc):
+    counts = {1: [144], 2: [3, 141], 3: [141, 0, 3]}.get(comm.size, [144] + [0] * comm.size)
+    plain = sf.Lyapunov(convection(12), heat().C, mass(144))
+    even = sf.distribute(plain, comm)
+    solution = sf.solve(sf.Lyapunov(aij(PETSc, comm, plain.A, counts), even.C, even.E))
+    assert_solves(plain, solution)
+    assert "dense" in solution.X.left.getType()
+    assert solution.X.left.getLocalSize()[0] == counts[comm.rank]
+
+
+@pytest.mark.parametrize("kind", ["baij", "sbaij", "dense", "nest"])
+def test_matrix_types(kind, comm, PETSc):
+    spread = sf.distribute(heat(), comm)
+    spread.A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    if kind == "nest":
+        A = PETSc.Mat().createNest([[spread.A]], comm=comm)
+        A.assemble()
+    else:
+        A = spread.A.convert(kind, PETSc.Mat())
+    before = A.getType()
+    assert_solves(heat(), sf.solve(sf.Lyapunov(A, spread.C)))
+    assert A.getType() == before
+
+
+class Products:
+    def __init__(self, mat):
+        self.mat = mat
+
+    def mult(self, _, x, y):
+        self.mat.mult(x, y)
+
+
+class BothProducts(Products):
+    def multTranspose(self, _, x, y):
+        self.mat.multTranspose(x, y)
+
+
+def shell(PETSc, context):
+    mat = PETSc.Mat().createPython(context.mat.getSizes(), context, comm=context.mat.getComm())
+    mat.setUp()
+    return mat
+
+
+def test_shell_matrices(comm, PETSc):
+    plain = sf.Sylvester(laplacian(6, 2), convection(5), sf.LowRank(normal(36, 1), normal(25, 1)))
+    spread = sf.distribute(plain, comm)
+    A, B = shell(PETSc, Products(spread.A)), shell(PETSc, BothProducts(spread.B))
+    assert_solves(plain, sf.solve(sf.Sylvester(A, B, spread.C), poles=[-60, -100 + 90j]))
+    assert_solves(plain, sf.solve(sf.Sylvester(A, spread.B, spread.C)))
+    with pytest.raises(sf.InputError, match="needs multTranspose"):
+        sf.solve(sf.Sylvester(A, shell(PETSc, Products(spread.B)), spread.C))
+
+
+def test_factors_as_vectors_and_as_arrays(comm):
+    spread, G = sf.distribute(heat(), comm), heat().C.left
+    vectors = [spread.C.left.getColumnVector(index) for index in range(2)]
+    assert_solves(heat(), sf.solve(sf.Lyapunov(spread.A, sf.LowRank(vectors))))
+    assert_solves(heat(), sf.solve(sf.Lyapunov(spread.A, sf.LowRank(G))))
+    single = sf.Lyapunov(heat().A, sf.LowRank(G[:, 0]))
+    assert_solves(single, sf.solve(sf.Lyapunov(spread.A, sf.LowRank(vectors[0]))))
+
+
+def test_the_callers_objects_and_options_are_left_alone(comm, PETSc, petsc_options):
+    petsc_options(ksp_type="no-such-solver", eps_type="no-such-solver", sylv_ksp_rtol=1e-9)
+    spread = sf.distribute(heat(), comm)
+    spread.A.setOptionsPrefix("host_")
+    A, G, options = spread.A.copy(), spread.C.left.getDenseArray().copy(), PETSc.Options().getAll()
+    assert_solves(heat(), sf.solve(spread))
+    assert spread.A.equal(A)
+    assert np.array_equal(spread.C.left.getDenseArray(), G)
+    assert (spread.A.getOptionsPrefix(), spread.A.getRefCount()) == ("host_", 1)
+    assert PETSc.Options().getAll() == options
+
+
+def test_solves_at_once_on_disjoint_communicators(comm):
+    part, plain = comm.Split(comm.rank % 2), heat(9 + comm.rank % 2)
+    solution = sf.solve(sf.distribute(plain, part))
+    assert solution.X.left.getComm().size == part.size
+    assert_solves(plain, solution)
+
+
+def test_distribute_from_the_first_rank(comm):
+    A = convection(7)
+    plain = sf.Sylvester(A, A, sf.LowRank(normal(49, 2), sp.eye_array(49, 2), [1, -1]), mass(49))
+    spread = sf.distribute(plain if comm.rank == 0 else None, comm)
+    assert spread.A is spread.B
+    assert spread.A.getLocalSize()[0] <= 49 // comm.size + 1
+    assert sf.distribute(spread, comm).A is spread.A
+    assert_solves(plain, sf.solve(spread))
+
+
+def test_no_rank_gathers_a_factor(comm, monkeypatch):
+    spread = sf.distribute(heat(30), comm)
+    monkeypatch.delattr("sylvframe.layout.Layout.gather")
+    X = sf.solve(spread).X.compress(1e-6)
+    assert X.factor().getLocalSize()[0] <= 900 // comm.size + 1
+
+
+def test_complex_data(comm, PETSc):
+    plain = sf.Lyapunov(convection(8) * (1 + 0.2j), sf.LowRank(normal(64, 1) + 1j), mass(64))
+    if np.iscomplexobj(PETSc.ScalarType(0)):
+        assert_solves(plain, sf.solve(sf.distribute(plain, comm)))
+        return
+    with pytest.raises(sf.InputError, match="A is complex, but this PETSc was built for real"):
+        sf.distribute(plain, comm)
+    with pytest.raises(sf.InputError, match="factor of C is complex"):
+        sf.solve(sf.Lyapunov(sf.distribute(heat(8), comm).A, plain.C))
+
+
+def test_an_unassembled_matrix(comm, PETSc):
+    A = PETSc.Mat().createAIJ((4, 4), nnz=1, comm=comm)
+    with pytest.raises(sf.InputError, match="A is not assembled"):
+        sf.solve(sf.Lyapunov(A, sf.LowRank(np.ones(4))))
+
+
+def test_a_monitor_that_fails_on_one_rank_stops_all(comm):
+    def monitor(_):
+        if comm.rank == comm.size - 1:
+            raise ZeroDivisionError("only here")
+
+    with pytest.raises(ZeroDivisionError, match="only here"):
+        sf.solve(sf.distribute(heat(), comm), monitor=monitor)
+
+
+def test_many_solves_do_not_use_up_communicators_or_objects(
+    comm, PETSc, petsc_options, monkeypatch
+):
+    """Whatever PETSc object a solve makes is destroyed by its end, also when it fails."""
+    from sylvframe.backends.petsc import ksp, operator
+
+    made = []
+    for module in (ksp, operator):
+        monkeypatch.setattr(
+            module, "new_mat", lambda *a, new=module.new_mat: made.append(new(*a)) or made[-1]
+        )
+    petsc_options(sylv_pole_groups=2)
+    spread = sf.distribute(sf.Lyapunov(convection(6), sf.LowRank(np.ones(36))), comm)
+    sf.solve(spread)
+    with pytest.raises(sf.NotConvergedError):
+        sf.solve(spread, max_iterations=1)
+    assert made
+    assert not any(made)
+
+
+def test_each_rank_factorises_its_own_poles_once(comm, inner_solvers):
+    poles = [-30.0, -60.0, -120.0, -250.0, -500.0, -1000.0]
+    solution = sf.solve(sf.distribute(heat(), comm), poles=poles)
+    assert solution.iterations > 1
+    assert set(inner_solvers) == {("preonly", "cholesky", "petsc", 1)}
+    assert comm.allreduce(len(inner_solvers)) == 6
+    assert len(inner_solvers) <= -(-6 // comm.size)
+
+
+@pytest.mark.parametrize(
+    ("A", "expected"),
+    [
+        (convection(12), ("lu", "petsc")),
+        (laplacian(260, 2), ("python", None)),
+        (laplacian(16, 3), ("cholesky", "mumps")),
+    ],
+    ids=["thin", "plane", "solid"],
+)
+def test_the_package_follows_the_matrix(A, expected, comm, inner_solvers, mumps):
+    plain = sf.Lyapunov(A, sf.LowRank(np.ones(A.shape[0])))
+    assert_solves(plain, sf.solve(sf.distribute(plain, comm), tol=1e-3, poles=[-200.0]), 1e-3)
+    assert [seen[1:3] for seen in comm.allreduce(inner_solvers)] == [expected]
+
+
+@pytest.mark.parametrize("groups", [1, 2])
+def test_groups_of_several_ranks(groups, comm, petsc_options, inner_solvers, mumps):
+    petsc_options(sylv_pole_groups=groups)
+    plain = sf.Sylvester(
+        laplacian(9, 2), oscillators(tail=50), sf.LowRank(normal(81, 2), normal(56, 2))
+    )
+    assert_solves(plain, sf.solve(sf.distribute(plain, comm)))
+    assert comm.allreduce(max(seen[3] for seen in inner_solvers), max) == -(-comm.size // groups)
+
+
+def test_groups_grow_when_memory_is_short(comm, monkeypatch, inner_solvers, mumps):
+    monkeypatch.setattr("sylvframe.backends.petsc.groups.memory_per_rank", lambda _: 1e3)
+    assert_solves(heat(), sf.solve(sf.distribute(heat(), comm)))
+    assert {seen[3] for seen in inner_solvers} == {comm.size}
+
+
+def test_groups_on_a_cluster(comm, mumps):
+    from sylvframe.backends.fill import Fill
+    from sylvframe.backends.petsc.groups import form_groups
+    from sylvframe.backends.petsc.options import UserOptions
+
+    def sizes(fill):
+        return [len(group) for group in form_groups(64, fill, 4e9, UserOptions("sylv_"))]
+
+    assert sizes(Fill(250_000, 250)) == [1] * 8
+    assert sizes(Fill.of_a_solid(64**3)) == [8] * 8
+    assert sizes(Fill.of_a_solid(128**3)) == [64]
+
+
+@pytest.mark.parametrize(
+    "plain",
+    [
+        sf.Lyapunov(laplacian(16, 3), sf.LowRank(np.ones(16**3))),
+        sf.Lyapunov(oscillators(), sf.LowRank(np.ones(806)), mass(806, skew=0.1)),
+    ],
+    ids=["solid", "complex poles and an unsymmetric mass"],
+)
+def test_a_petsc_without_external_packages(plain, comm, monkeypatch, inner_solvers):
+    monkeypatch.setattr("sylvframe.backends.petsc.recipes.has_package", lambda _: False)
+    assert_solves(plain, sf.solve(sf.distribute(plain, comm)))
+    assert {seen[2] for seen in inner_solvers} <= {"petsc", None}
+
+
+@pytest.mark.parametrize(
+    ("options", "A", "expected"),
+    [
+        ({"ksp_type": "cg", "pc_type": "gamg"}, laplacian(20, 2), ("cg", "gamg")),
+        ({"pc_type": "jacobi"}, laplacian(9, 2), ("cg", "jacobi")),
+        ({"pc_type": "bjacobi"}, convection(12), ("gmres", "bjacobi")),
+        ({"pc_type": "lu"}, laplacian(9, 2), ("preonly", "lu")),
+        ({"pc_factor_mat_solver_type": "petsc"}, laplacian(16, 3), ("preonly", "cholesky")),
+        ({"ksp_type": "gmres"}, convection(9, (1, 1)), ("gmres", "lu")),
+    ],
+)
+def test_options_choose_the_inner_solver(options, A, expected, comm, petsc_options, inner_solvers):
+    petsc_options(**{f"mine_{name}": value for name, value in options.items()})
+    plain = sf.Lyapunov(A, sf.LowRank(normal(A.shape[0], 2)))
+    assert_solves(plain, sf.solve(sf.distribute(plain, comm), options_prefix="mine_"))
+    assert {seen[:2] for seen in comm.allreduce(inner_solvers)} == {expected}
+
+
+@pytest.mark.parametrize("groups", [1, 3])
+@pytest.mark.parametrize(("option", "ordering"), [("icntl_7", 6), ("icntl_14", 2)])
+def test_the_users_mumps_options_win_over_ours(
+    option, ordering, groups, PETSc, comm, petsc_options, mumps, monkeypatch
+):
+    from sylvframe.backends.petsc.ksp import KspSolver
+
+    orderings, close = [], KspSolver.close
+
+    def spy(self):
+        orderings.append(self._ksp.getPC().getFactorMatrix().getMumpsIcntl(7))
+        close(self)
+
+    monkeypatch.setattr(KspSolver, "close", spy)
+    petsc_options(sylv_pole_groups=groups, **{f"sylv_mat_mumps_{option}": 6})
+    before = PETSc.Options().getAll()
+    sf.solve(sf.distribute(heat(), comm))
+    assert set(comm.allreduce(orderings)) == {ordering}
+    assert PETSc.Options().getAll() == before
+
+
+def test_an_inner_solver_that_fails_is_reported(comm, petsc_options):
+    petsc_options(sylv_ksp_type="gmres", sylv_ksp_max_it=2, sylv_pc_type="none")
+    with pytest.raises(sf.NotConvergedError, match=r"gmres\) failed with DIVERGED_(MAX_IT|ITS)"):
+        sf.solve(sf.distribute(heat(), comm))
+
+
+@pytest.mark.parametrize(
+    "name", ["pc_type", "eps_type", "pole_groups", "pc_factor_mat_solver_type"]
+)
+def test_bad_options_are_named(name, comm, petsc_options):
+    petsc_options(**{f"sylv_{name}": "nonsense"})
+    with pytest.raises(sf.InputError, match=r"-sylv_.*nonsense"):
+        sf.solve(sf.distribute(heat(), comm))

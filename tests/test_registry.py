@@ -1,0 +1,77 @@
+"""Plugins are found through real entry points, in distributions made for the test."""
+
+import sys
+
+import pytest
+
+import sylvframe as sf
+from sylvframe.registry import catalogue
+
+PLUGIN = """
+import sylvframe as sf
+from sylvframe_krylov.rational import RationalKrylov
+
+class Copy(RationalKrylov):
+    name = {name!r}
+
+@sf.hookimpl
+def sylvframe_solvers():
+    return [Copy()]
+"""
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    modules = []
+
+    def install(module, source):
+        (tmp_path / f"{module}.py").write_text(source)
+        info = tmp_path / f"{module}-1.dist-info"
+        info.mkdir()
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {module}\nVersion: 1\n")
+        (info / "entry_points.txt").write_text(f"[sylvframe]\nsame = {module}\n")
+        monkeypatch.syspath_prepend(tmp_path)
+        modules.append(module)
+        catalogue.cache_clear()
+
+    yield install
+    catalogue.cache_clear()
+    for module in modules:
+        sys.modules.pop(module, None)
+
+
+def test_plugins_are_found_in_alphabetical_order(install):
+    install("first", PLUGIN.format(name="zeta"))
+    install("second", PLUGIN.format(name="alpha"))
+    assert list(sf.solvers()) == ["alpha", "rational-krylov", "zeta"]
+    assert sf.solve(sf.Lyapunov(-1, 1), "zeta").method == "zeta"
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("import no_such_module", "ModuleNotFoundError"),
+        ("raise SystemExit(1)", "SystemExit"),
+        (PLUGIN.format(name="x").replace("[Copy()]", "[object()]"), "has no 'name'"),
+        (PLUGIN.format(name="x").replace("sylvframe_solvers", "sylvframe_solver"), "unknown hook"),
+        (PLUGIN.format(name="auto"), "cannot be the name"),
+    ],
+    ids=["import", "exit", "no solver", "misspelt hook", "reserved name"],
+)
+def test_a_broken_plugin_is_reported_and_skipped(source, cause, install):
+    install("broken", source)
+    with pytest.warns(sf.SylvframeWarning, match=f"broken.* was skipped: .*{cause}"):
+        assert list(sf.solvers()) == ["rational-krylov"]
+
+
+def test_a_name_claimed_twice_names_both(install):
+    install("rival", PLUGIN.format(name="rational-krylov"))
+    with pytest.raises(sf.PluginError, match=r"both rival .* and sylvframe_krylov"):
+        sf.solvers()
+
+
+@pytest.mark.mpi(min_size=2)
+def test_a_plugin_that_only_one_rank_has_is_not_used(install, comm):
+    if comm.rank == 0:
+        install("local", PLUGIN.format(name="alpha"))
+    assert sf.solve(sf.distribute(sf.Lyapunov(-1, 1), comm)).method == "rational-krylov"

@@ -1,0 +1,202 @@
+"""The driver: what it accepts, what it reports, and that it takes no solver's word."""
+
+import pickle
+import tracemalloc
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from threadpoolctl import threadpool_info
+
+import sylvframe as sf
+from helpers import assert_solves, convection, distance, heat, laplacian, mass, normal, residual
+from sylvframe.equations import Term
+from sylvframe.toolkit import Factors
+
+
+@dataclass
+class NoOptions:
+    pass
+
+
+@dataclass
+class Fixed:
+    """A solver that claims a given matrix to be the exact answer."""
+
+    name: str
+    X: np.ndarray
+    cost: float = 0
+    summary = "for tests"
+    options = NoOptions
+
+    def assess(self, problem, options):
+        return sf.Assessment(cost=self.cost)
+
+    def iterate(self, problem, options):
+        rows, columns, identity = problem.rows, problem.columns, np.eye(self.X.shape[1])
+        X = Factors(self.X[rows.owned], identity, identity[columns.owned], rows, columns)
+        yield sf.Step(estimate=0.0, size=len(identity), answer=lambda: X)
+
+
+@pytest.fixture
+def install(monkeypatch):
+    def install(*extra):
+        methods = sf.solvers() | {solver.name: solver for solver in extra}
+        monkeypatch.setattr("sylvframe.selection.solvers", lambda: methods)
+
+    return install
+
+
+def test_a_wrong_answer_is_caught(install, place):
+    equation, wrong = heat(4), 1e-4 * normal(16, 16)
+    install(Fixed("liar", wrong))
+    with pytest.raises(sf.NotConvergedError, match="liar stopped") as raised:
+        sf.solve(place(equation), "liar")
+    solution = raised.value.solution
+    assert not solution.converged
+    assert solution.residual == pytest.approx(residual(equation, solution.X))
+
+
+def test_an_answer_with_nan_is_caught(install, place):
+    wrong = np.eye(16)
+    wrong[-1, -1] = np.nan
+    install(Fixed("liar", wrong))
+    with pytest.raises(sf.NotConvergedError, match="not finite"):
+        sf.solve(place(heat(4)), "liar")
+
+
+def test_auto_takes_the_cheapest_and_moves_on_when_it_fails(install, place):
+    install(Fixed("liar", np.eye(16)), Fixed("dear", np.eye(16), cost=1e30))
+    with pytest.warns(sf.SylvframeWarning, match="liar stopped .*; trying rational-krylov"):
+        solution = sf.solve(place(heat(4)))
+    assert solution.method == "rational-krylov"
+    assert_solves(heat(4), solution)
+
+
+@dataclass(frozen=True, eq=False)
+class Stein(sf.Equation):
+    """`A X B - X + M X N + C = 0`: a sign, an identity and a third term."""
+
+    A: object
+    B: object
+    M: object
+    N: object
+    C: object
+
+    def terms(self):
+        return Term("A", "B"), Term("I", "I", sign=-1), Term("M", "N")
+
+
+def test_another_type_of_equation_needs_only_its_terms(install, place):
+    A, M, B, N = (normal(n, n, seed) for seed, n in enumerate([5, 5, 3, 3]))
+    X = normal(5, 3, 9)
+    equation = place(Stein(A, B, M, N, sf.LowRank(X - A @ X @ B - M @ X @ N, np.eye(3))))
+    install(Fixed("exact", X))
+    assert distance(sf.solve(equation).X.to_dense(), X) < 1e-13
+    with pytest.raises(sf.UnsuitableMethodError, match="equations only; try exact"):
+        sf.solve(equation, "rational-krylov")
+
+
+def test_the_report(place):
+    seen = []
+    solution = sf.solve(place(heat()), monitor=seen.append)
+    assert solution.history == tuple(seen)
+    assert [step.iteration for step in seen] == list(range(1, solution.iterations + 1))
+    assert (solution.method, solution.X.shape) == ("rational-krylov", (144, 144))
+
+
+def test_running_out_of_iterations_keeps_the_best_answer(place):
+    with pytest.raises(sf.NotConvergedError, match="max_iterations=2") as raised:
+        sf.solve(place(heat()), max_iterations=2)
+    solution = raised.value.solution
+    assert (solution.iterations, solution.converged) == (2, False)
+    assert solution.residual == pytest.approx(residual(heat(), solution.X))
+    assert solution.residual < 0.01
+
+
+def test_that_error_can_be_pickled():
+    with pytest.raises(sf.NotConvergedError) as raised:
+        sf.solve(heat(), max_iterations=1)
+    copy = pickle.loads(pickle.dumps(raised.value))
+    assert (str(copy), copy.solution.residual) == (
+        str(raised.value),
+        raised.value.solution.residual,
+    )
+
+
+@pytest.mark.parametrize("A", [laplacian(400), convection(20)], ids=["symmetric", "unsymmetric"])
+def test_a_tolerance_below_rounding_gives_a_warning(A, place):
+    equation = sf.Lyapunov(A, sf.LowRank(np.ones(400)))
+    with pytest.warns(sf.AccuracyWarning, match="out of reach"):
+        solution = sf.solve(place(equation), tol=1e-18)
+    assert not solution.converged
+    assert residual(equation, solution.X) < 1e-9
+    assert solution.history[-1].size < 200
+
+
+def test_a_given_rank_gives_the_best_answer_of_that_rank(place):
+    U, values, Vh = np.linalg.svd(sf.solve(heat()).X.to_dense())
+    solution = sf.solve(place(heat()), rank=4)
+    assert (solution.X.rank, solution.converged) == (4, True)
+    assert distance(solution.X.to_dense(), U[:, :4] * values[:4] @ Vh[:4]) < 1e-8
+    assert solution.residual == pytest.approx(residual(heat(), solution.X))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("m", [7, 30])
+def test_a_full_constant_gives_a_full_answer(form, m, place, any_comm):
+    equation = sf.Sylvester(laplacian(30), laplacian(m), form(normal(30, m)), mass(m, skew=0.2))
+    solution = sf.solve(place(equation))
+    X = solution.X if any_comm is None else sf.LowRank(solution.X, np.eye(m)).to_dense()
+    assert_solves(equation, replace(solution, X=X))
+
+
+def test_no_array_of_the_size_of_X_is_formed(place):
+    n = 60_000
+    equation = place(sf.Lyapunov(laplacian(n), sf.LowRank(np.eye(n, 1))))
+    tracemalloc.start()
+    try:
+        sf.solve(equation, tol=1e-4)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 400 * n * 8
+
+
+def test_thread_settings_are_put_back(place):
+    equation = place(heat())
+    before = threadpool_info()
+    sf.solve(equation)
+    assert threadpool_info() == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"method": "rational-krilov"}, "did you mean 'rational-krylov'"),
+        ({"method": None}, "no method None"),
+        ({"tol": 0}, "tol must be a positive number"),
+        ({"tol": float("nan")}, "tol must be a positive number"),
+        ({"tol": "1e-8"}, "tol must be a positive number"),
+        ({"rank": 0}, "rank must be a positive integer"),
+        ({"max_iterations": 2.5}, "max_iterations must be a positive integer"),
+        ({"monitor": True}, "monitor must be a function"),
+        ({"pole": [1]}, "no method has the option 'pole'; did you mean 'poles'"),
+        ({"method": "rational-krylov", "shifts": 3}, "rational-krylov has no option 'shifts'"),
+        ({"max_basis": "many"}, "max_basis of rational-krylov must be int | None"),
+        ({"max_basis": 0}, "max_basis must be positive"),
+        ({"poles": "auto"}, "poles of rational-krylov must be"),
+        ({"poles": []}, "one or more finite"),
+        ({"options_prefix": "-x"}, "options_prefix"),
+    ],
+)
+def test_bad_arguments(arguments, message, place):
+    with pytest.raises(sf.InputError) as raised:
+        sf.solve(place(heat(3)), **arguments)
+    assert message in str(raised.value)
+
+
+def test_what_is_not_an_equation():
+    with pytest.raises(sf.InputError, match="expected an equation"):
+        sf.solve(np.eye(2))
