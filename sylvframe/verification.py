@@ -38,7 +38,7 @@ class Residual:
     """
 
     def __init__(self, problem: Problem, X: Factors) -> None:
-        C = constant_term(problem)
+        C = constant_term(problem) if problem.C.rank else problem.C
         lefts = [(None, C.left), *((L, X.left) for _, L, _ in problem.terms)]
         rights = [(None, C.right), *((R, X.right) for _, _, R in problem.terms)]
         if set(map(_key, lefts)) == set(map(_key, rights)):

@@ -51,6 +51,7 @@ KINDS = {
     "unsymmetric core": lambda: sf.Lyapunov(convection(15), low_rank(225, core=[[1, 2], [0, 1]])),
     "two factors": lambda: sf.Lyapunov(convection(15), low_rank(225, 225), mass(225)),
     "antistable": lambda: sf.Lyapunov(-convection(15), low_rank(225)),
+    "a few unstable modes": lambda: sf.Lyapunov(laplacian(20, 2) + 90 * sp.eye(400), low_rank(400)),
     "sylvester": lambda: sf.Sylvester(laplacian(20, 2), convection(15), low_rank(400, 225)),
     "sylvester with masses": lambda: sf.Sylvester(
         convection(20), convection(15), low_rank(400, 225), mass(225, skew=0.3), mass(400)
@@ -191,8 +192,17 @@ def test_an_invariant_subspace_ends_the_iteration(place):
     assert (solution.iterations, solution.X.rank) == (1, 2)
 
 
-def test_a_zero_constant_gives_rank_zero(place):
-    solution = sf.solve(place(sf.Lyapunov(laplacian(10), sf.LowRank(np.zeros(10)))))
+@pytest.mark.parametrize(
+    "C",
+    [
+        sf.LowRank(np.zeros(10)),
+        sf.LowRank(np.zeros((10, 0))),
+        sf.LowRank(normal(10, 1)[:, [0, 0]], core=[1, -1]),
+    ],
+    ids=["zero factor", "no columns", "terms that cancel"],
+)
+def test_a_zero_constant_gives_rank_zero(C, place):
+    solution = sf.solve(place(sf.Lyapunov(laplacian(10), C)))
     assert (solution.X.rank, solution.residual, solution.converged) == (0, 0, True)
     assert not solution.X.to_dense().any()
 
@@ -274,6 +284,13 @@ def test_a_large_singular_equation_is_recognised(place):
     neumann = A - sp.diags(A.sum(axis=1))
     with pytest.raises(sf.SingularEquationError, match="add up to zero"):
         sf.solve(place(sf.Lyapunov(neumann, sf.LowRank(1 + normal(400, 1)))))
+
+
+def test_penalty_rows_are_not_mistaken_for_a_singular_equation(place):
+    A = laplacian(20, 2).tolil()
+    A[0, 0] = A[50, 50] = -1e30
+    with pytest.raises(sf.NotConvergedError, match="drown the small ones"):
+        sf.solve(place(sf.Lyapunov(A, low_rank(400, width=1))))
 
 
 def test_a_singular_mass_matrix_is_named(place):

@@ -60,13 +60,9 @@ class Iterate:
             return Gap(space, self._right, left, right, self.Y, self._K)
         return Gap(space, self._left, right, left, self.Y.conj().T, self._K.conj().T)
 
-    def collision(self) -> tuple[complex, complex] | None:
-        """A Ritz value of each side that add up to zero but for rounding, if there are such."""
-        left, right = self._small[0].eigenvalues, self._small[1].eigenvalues.conj()
-        sums = abs(np.add.outer(left, right))
-        i, j = np.unravel_index(sums.argmin(), sums.shape)
-        scale = max(abs(left).max(), abs(right).max())
-        return (left[i], right[j]) if sums[i, j] <= 100 * EPS * scale else None
+    def ritz_values(self) -> tuple[Array, Array]:
+        """The eigenvalues of the projected `(A, F)` and `(B, E)`."""
+        return self._small[0].eigenvalues, self._small[1].eigenvalues.conj()
 
 
 @dataclass(frozen=True)

@@ -29,12 +29,8 @@ def first_poles(spectrum: Array, count: int, with_infinity: bool) -> Poles:
     count = min(count, max(1, math.ceil(math.log2(highest / lowest))))
     # Each pole stands in the middle of its share. Infinity serves as one at the far end.
     marks = np.geomspace(lowest, highest, 2 * count + 1 + with_infinity)
-    return tuple(float(pole) for pole in _side(spectrum) * marks[1 : 2 * count : 2])
-
-
-def _side(spectrum: Array) -> float:
-    """-1 if most of the spectrum lies in the left half-plane, otherwise 1."""
-    return -1.0 if np.sign(spectrum.real).sum() < 0 else 1.0
+    side = -1.0 if np.sign(spectrum.real).sum() < 0 else 1.0  # where most of the spectrum is
+    return tuple(float(pole) for pole in side * marks[1 : 2 * count : 2])
 
 
 class Modes:
@@ -44,15 +40,14 @@ class Modes:
     """
 
     def __init__(self, points: Array, weights: Array, paired: bool) -> None:
-        # A Ritz value on the wrong side of the axis is mostly an artefact of the projection.
-        self._points = _side(points) * abs(points.real) + 1j * points.imag
+        self._points = points
         self._weights = weights / (weights.max() or 1)
         self._paired = paired
 
     def new_poles(self, count: int, real_only: bool) -> Poles:
         """Poles for the largest modes. A complex one has to do twice as well as a real one."""
         points = self._points[np.argsort(-self._weights)[:_MOST_CANDIDATES]]
-        real = np.unique(_side(self._points) * abs(points))
+        real = np.unique(np.copysign(abs(points), points.real))
         others = points[points.imag > 0 if self._paired else points.imag != 0]
         return self.best_of([*real, *(() if real_only else others)], count, complex_price=2)
 

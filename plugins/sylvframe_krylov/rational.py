@@ -20,7 +20,6 @@ from sylvframe import (
     InputError,
     Lyapunov,
     Problem,
-    SingularEquationError,
     Step,
     Sylvester,
 )
@@ -28,10 +27,10 @@ from sylvframe.toolkit import (
     Array,
     BreakdownError,
     Factors,
-    SingularShiftError,
     frobenius,
     memory_per_rank,
 )
+from sylvframe_krylov.diagnosis import check_ritz_values, collide, singular_mass
 from sylvframe_krylov.galerkin import Iterate
 from sylvframe_krylov.sides import expand, make_sides
 
@@ -67,7 +66,7 @@ class RationalKrylov:
                 declined=f"needs C as a LowRank of at most {limit} columns, and it has"
                 f" {problem.width}"
             )
-        if name := _singular_mass(problem):
+        if name := singular_mass(problem):
             return Assessment(declined=f"needs a regular mass matrix, and {name} is singular")
         # A typical run: four poles, and thirty solves for each column of C.
         costs = map(problem.systems.costs, dict.fromkeys(problem.pencils))
@@ -102,8 +101,8 @@ class RationalKrylov:
             for side in sides:
                 side.follow(*once(partial(side.plan, iterate, estimates)))
 
-        if iterate and (collision := once(iterate.collision)):
-            raise SingularEquationError(_singular(problem, *collision))
+        if iterate is not None:
+            check_ritz_values(problem, *once(iterate.ritz_values))
         if limit in (V.size, W.size):
             raise BreakdownError(f"its basis reached max_basis={limit}")
 
@@ -112,7 +111,8 @@ def _evaluate(iterate: Iterate, earlier: Sequence[float]) -> tuple[Array, float,
     """`Y`, its residual's estimate, and whether rounding has brought progress to an end."""
     estimate = iterate.estimate()
     stuck = len(earlier) > 2 and min(*earlier[-2:], estimate) > min(earlier[:-2]) / 2
-    return iterate.Y, estimate, stuck and estimate <= 10 * iterate.rounding()
+    stalled = stuck and (estimate <= 10 * iterate.rounding() or collide(*iterate.ritz_values()))
+    return iterate.Y, estimate, stalled
 
 
 def _columns_that_fit(problem: Problem) -> int:
@@ -121,26 +121,3 @@ def _columns_that_fit(problem: Problem) -> int:
     rows = ranks.fold(problem.rows.local_size + problem.columns.local_size, max)
     column = rows * (8 if problem.real else 16)
     return max(1, min(_MOST_COLUMNS, int(memory_per_rank(ranks) / 8 / column)))
-
-
-def _singular_mass(problem: Problem) -> str | None:
-    """The name of a mass matrix that the estimate of the spectrum finds to be singular."""
-    for pencil, name in zip(problem.pencils, "FE", strict=True):
-        try:
-            _ = pencil.spectrum
-        except SingularShiftError:
-            if isinstance(problem.equation, Lyapunov):
-                raise SingularEquationError(
-                    "the equation is singular, because the mass matrix E is"
-                ) from None
-            return name
-    return None
-
-
-def _singular(problem: Problem, left: complex, right: complex) -> str:
-    one, other = (f"{z if abs(z.imag) > 1e-7 * abs(z) else z.real:.6g}" for z in (left, right))
-    partner = "Aᴴ" if isinstance(problem.equation, Lyapunov) else "B"
-    return (
-        f"the equation is singular: the eigenvalue {one} of A and the eigenvalue {other} of"
-        f" {partner} add up to zero, to working precision"
-    )

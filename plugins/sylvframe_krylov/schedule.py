@@ -37,14 +37,17 @@ class Schedule:
         costs, space = self.costs, gap.space
         if costs is None:
             return self
-        count = min(max(_POLES_PER_STEP, costs.concurrent), costs.capacity)
+        # Once the small equation costs more than factorisations, steps should be few and long.
+        hurry = min(_small_time(space.size) / costs.factorisation, space.size / (10 * width))
+        batch = max(costs.concurrent, min(int(hurry), _POLES_KEPT))
+        count = min(max(_POLES_PER_STEP, batch), costs.capacity)
         buy = self._worth_new_poles(costs, self._step_time(costs, gap, width), estimates, tol)
         if not buy and len(self.poles) <= count:
             return replace(self, age=self.age + 1)
 
         modes = Modes(*gap.modes(), paired=space.real)
-        # On the real spectrum of a Hermitian pencil, real poles do as well, and keep it definite.
-        new = modes.new_poles(costs.concurrent, space.pencil.hermitian) if buy else ()
+        # On the real spectrum of a definite pencil, real poles do as well, and allow Cholesky.
+        new = modes.new_poles(batch, real_only=gap.small.diagonal) if buy else ()
         poles = tuple(dict.fromkeys(new + self.poles))
         active = tuple(dict.fromkeys(new + modes.best_of(poles, count)))[:count]
         idle = tuple(pole for pole in poles if pole not in active)
@@ -56,7 +59,7 @@ class Schedule:
         layout, size = gap.space.pencil.layout, gap.space.size
         solves = math.ceil(len(self.active) / costs.concurrent) * width * costs.solve
         basis = len(self.active) * width * (100 + 2 * size) * layout.size / layout.ranks.size
-        return solves + basis + 5 * size**3 + 5e6
+        return solves + basis + _small_time(size)
 
     def _worth_new_poles(
         self, costs: Costs, step_time: float, estimates: Sequence[float], tol: float
@@ -74,3 +77,8 @@ class Schedule:
     def avoiding(self, pole: complex, substitute: complex) -> Schedule:
         active = dict.fromkeys(substitute if other == pole else other for other in self.active)
         return replace(self, active=tuple(active))
+
+
+def _small_time(size: int) -> float:
+    """The time for the projected equation and its residual, in the unit of `Costs`."""
+    return 5e6 + 5 * size**3

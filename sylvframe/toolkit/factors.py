@@ -68,7 +68,13 @@ class Factors:
 
     def _core_on(self, left: Array, right: Array) -> Array:
         P, Q = self.rows.inner(left, self.left), self.columns.inner(right, self.right)
-        return self.rows.ranks.once(lambda: P @ self.core @ Q.conj().T)
+        return self.rows.ranks.once(lambda: _product(P, self.core, Q))
+
+
+def _product(P: Array, core: Array, Q: Array) -> Array:
+    """`P core Qᴴ`, or zero if its terms cancel and leave only rounding errors."""
+    product, terms = P @ core @ Q.conj().T, abs(P) @ abs(core) @ abs(Q).T
+    return product if frobenius(product) > 4 * EPS * frobenius(terms) else np.zeros_like(product)
 
 
 def _hermitian_part(core: Array) -> Array:

@@ -45,8 +45,8 @@ def ritz_values(
         try:
             eps.setFromOptions()
             eps.setUp()
-        except PETSc.Error as error:
-            raise options.rejected(error) from error
+        except (PETSc.Error, SystemError) as error:  # some builds wrap the one in the other
+            raise options.rejected(error.__cause__ or error) from error
         eps.solve()
         values = np.array([eps.getEigenvalue(index) for index in range(eps.getConverged())])
     if failures:

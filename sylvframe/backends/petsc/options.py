@@ -54,7 +54,7 @@ class UserOptions:
             for name in ours:
                 del database[name]
 
-    def rejected(self, error: Exception) -> InputError:
+    def rejected(self, error: BaseException) -> InputError:
         """The error to raise when PETSc will not set an object up as the options ask."""
         lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
         detail = " ".join(line for line in lines if "() at " not in line) or str(error)

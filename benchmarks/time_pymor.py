@@ -1,0 +1,39 @@
+"""Time pyMOR's low-rank ADI on one workload, with the settings that serve it best.
+
+These are a symmetric ordering for SuperLU, and Wachspress's shifts where the matrix is symmetric.
+It prints one JSON object, which is `null` for a Sylvester equation: pyMOR has no solver for those.
+"""
+
+import json
+import sys
+import time
+
+import scipy.sparse as sp
+from pymor.bindings.scipy import ScipySpSolveSolver
+from pymor.core.logger import set_log_levels
+from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+from pymor.solvers.matrix_equations.equations import LyapunovEquation
+
+from workloads import WORKLOADS, Workload, peak_gigabytes
+
+
+def measure(w: Workload) -> dict[str, float]:
+    set_log_levels({"pymor": "ERROR"})
+    symmetric = abs(w.A - w.A.T).max() <= 1e-14 * abs(w.A).max()
+    solver = ADILyapunovSolver(
+        adi_tol=w.tol,
+        adi_shifts="wachspress_shifts" if symmetric else "projection_shifts",
+        wachspress_tol=w.tol,
+        shifted_system_solver=ScipySpSolveSolver(permc_spec="MMD_AT_PLUS_A"),
+    )
+    mass = None if w.F is None else sp.csc_matrix(w.F)
+    equation = LyapunovEquation.from_matrices(sp.csc_matrix(w.A), mass, w.C)
+    began = time.perf_counter()
+    Z = equation.solve_lr(solver).to_numpy()
+    seconds, memory = time.perf_counter() - began, peak_gigabytes()
+    return {"seconds": seconds, "rank": Z.shape[1], "memory": memory, "residual": w.residual(Z, Z)}
+
+
+if __name__ == "__main__":
+    workload = WORKLOADS[sys.argv[1]]()
+    print(json.dumps(measure(workload) if workload.lyapunov else None))

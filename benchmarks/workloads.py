@@ -1,0 +1,96 @@
+"""The workloads `A X E + F X B + C D = 0`, and their residual, in NumPy and SciPy alone."""
+
+import os
+import resource
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+
+@dataclass
+class Workload:
+    A: Any
+    B: Any
+    C: np.ndarray
+    D: np.ndarray
+    E: Any = None
+    F: Any = None
+    tol: float = 1e-8
+    lyapunov: bool = False
+
+    def residual(self, left: np.ndarray, right: np.ndarray) -> float:
+        """The relative residual of `X = left rightᵀ`."""
+        U = np.hstack([self.A @ left, left if self.F is None else self.F @ left, self.C])
+        W = np.hstack([right if self.E is None else self.E.T @ right, self.B.T @ right, self.D.T])
+        return _product_norm(U, W) / _product_norm(self.C, self.D.T)
+
+
+def _product_norm(U: np.ndarray, W: np.ndarray) -> float:
+    return float(np.linalg.norm(np.linalg.qr(U, "r") @ np.linalg.qr(W, "r").T))
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held so far."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def _lyapunov(A: Any, C: np.ndarray, mass: Any = None, tol: float = 1e-8) -> Workload:
+    return Workload(A, A.T, C, C.T, None if mass is None else mass.T, mass, tol, lyapunov=True)
+
+
+def _diffusion(points: int, drift: float = 0) -> Any:
+    h = 1 / (points + 1)
+    x = sp.diags(h * np.arange(1, points + 1))
+    second = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(points, points)) * (points + 1) ** 2
+    return second - drift * x @ sp.diags([-0.5 / h, 0.5 / h], [-1, 1], shape=(points, points))
+
+
+def _square(points: int, drifts: tuple[float, float] = (0, 0)) -> Any:
+    return sp.csr_matrix(sp.kronsum(*(_diffusion(points, drift) for drift in drifts)))
+
+
+def _normal(rows: int, columns: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal((rows, columns))
+
+
+def _rail(order: int) -> dict[str, Any]:
+    if "SYLVFRAME_DATA" not in os.environ:
+        sys.exit(f"set SYLVFRAME_DATA to the folder that holds rail_{order}.mat")
+    return scipy.io.loadmat(Path(os.environ["SYLVFRAME_DATA"]) / f"rail_{order}.mat", spmatrix=True)
+
+
+def heat2d() -> Workload:
+    b = np.zeros((500**2, 1))
+    b[::500] = 501**2
+    return _lyapunov(_square(500), b, tol=1e-7)
+
+
+def convdiff() -> Workload:
+    return _lyapunov(_square(300, (10, 100)), _normal(300**2, 2, 1))
+
+
+def mixed_sylvester() -> Workload:
+    C, D = _normal(400**2, 2, 1), _normal(2, 300**2, 2)
+    return Workload(_square(400), _square(300, (10, 100)), C, D)
+
+
+def rail() -> Workload:
+    model = _rail(5177)
+    return _lyapunov(model["A"], model["B"], model["E"], tol=1e-10)
+
+
+def rail_sylvester() -> Workload:
+    coarse, fine = _rail(1357), _rail(5177)
+    return Workload(coarse["A"], fine["A"], coarse["B"], fine["B"].T, fine["E"], coarse["E"], 1e-10)
+
+
+WORKLOADS = {
+    build.__name__.replace("_", "-"): build
+    for build in (heat2d, convdiff, mixed_sylvester, rail, rail_sylvester)
+}
