@@ -25,9 +25,8 @@ def row(name: str, solver: str, runs: list[dict[str, float]], ratio: str = "") -
         median(r[key] for r in runs) for key in ("seconds", "residual", "memory")
     )
     rank = median_low(r["rank"] for r in runs)
-    print(
-        f"| `{name}` | {solver} | {seconds:.2f} | {ratio} | {rank} | {residual:.1e} | {memory:.2f} |"
-    )
+    cells = (f"`{name}`", solver, f"{seconds:.2f}", ratio, rank, f"{residual:.1e}", f"{memory:.2f}")
+    print("|", " | ".join(map(str, cells)), "|")
 
 
 def main() -> None:

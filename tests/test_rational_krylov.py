@@ -224,6 +224,14 @@ def test_survives_unstable_projected_matrices(place):
     assert_solves(equation, sf.solve(place(equation), tol=1e-8), 1e-8)
 
 
+def test_ritz_values_that_collide_do_not_make_an_equation_singular(place):
+    # A chain damped at its far end: until the basis gets there, A projects to a skew matrix.
+    A = sp.diags([-1.0, 1.0], [-1, 1], shape=(60, 60)).tolil()
+    A[-1, -1] = -1
+    equation = sf.Lyapunov(A, sf.LowRank(np.eye(60, 1)))
+    assert_solves(equation, sf.solve(place(equation), poles=[-30.0]))
+
+
 def test_a_spectrum_on_both_sides_of_the_axis(place):
     X = sf.solve(place(sf.Lyapunov(np.diag([1.0, -3]), sf.LowRank(np.eye(2))))).X
     assert X.to_dense() == pytest.approx(np.diag([-1 / 2, 1 / 6]))

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from sylvframe import Lyapunov, Problem, SingularEquationError
-from sylvframe.toolkit import Array, BreakdownError, SingularShiftError
+from sylvframe import Lyapunov, Problem, SingularEquationError, SylvframeError
+from sylvframe.toolkit import BreakdownError, SingularShiftError
+from sylvframe_krylov.galerkin import Iterate
 from sylvframe_krylov.projected import EPS
 
 
@@ -23,33 +24,33 @@ def singular_mass(problem: Problem) -> str | None:
     return None
 
 
-def collide(left: Array, right: Array) -> bool:
-    """Whether a Ritz value of one side and one of the other add up to zero but for rounding."""
-    return bool(abs(np.add.outer(left, right)).min() <= _blur(left, right))
-
-
-def check_ritz_values(problem: Problem, left: Array, right: Array) -> None:
-    """Raise if the two sides' last Ritz values explain why a method could get no further."""
-    if not collide(left, right):
-        return
-    blur, largest = _blur(left, right), max(abs(left).max(), abs(right).max())
-    i, j = divmod(int(abs(np.add.outer(left, right)).argmin()), len(right))
+def obstacle(problem: Problem, iterate: Iterate) -> SylvframeError | None:
+    """What the Ritz values show to stand in the way of further progress, if anything."""
+    left, right = iterate.ritz_values()
+    largest = max(abs(left).max(), abs(right).max())
+    blur = 100 * EPS * largest
+    if abs(np.add.outer(left, right)).min() > blur:
+        return None
     # A block Krylov space finds a null vector once for each column. More than that are not null
     # vectors, but eigenvalues that the largest ones drown.
-    if abs(left[i]) <= blur and np.count_nonzero(abs(left) <= blur) > problem.C.rank:
-        raise BreakdownError(
+    if min(np.count_nonzero(abs(side) <= blur) for side in (left, right)) > problem.C.rank:
+        return BreakdownError(
             f"eigenvalues as large as {largest:.1e} drown the small ones in rounding; look for a"
             " nearly singular mass matrix, or for penalty rows that could be eliminated"
         )
-    partner = "Aᴴ" if isinstance(problem.equation, Lyapunov) else "B"
-    raise SingularEquationError(
-        f"the equation is singular: the eigenvalue {_text(left[i], blur)} of A and the eigenvalue"
-        f" {_text(right[j], blur)} of {partner} add up to zero, to working precision"
+    # Ritz values that have not converged may collide in a regular equation too.
+    left, right = (
+        values[errors <= 1e-6 * abs(values) + 1e4 * blur] for values, errors in iterate.ritz_pairs()
     )
-
-
-def _blur(left: Array, right: Array) -> float:
-    return 100 * EPS * max(abs(left).max(), abs(right).max())
+    collisions = np.argwhere(abs(np.add.outer(left, right)) <= blur)
+    if len(collisions) == 0:
+        return None
+    one, other = _text(left[collisions[0, 0]], blur), _text(right[collisions[0, 1]], blur)
+    partner = "Aᴴ" if isinstance(problem.equation, Lyapunov) else "B"
+    return SingularEquationError(
+        f"the equation is singular: the eigenvalue {one} of A and the eigenvalue {other} of"
+        f" {partner} add up to zero, to working precision"
+    )
 
 
 def _text(value: complex, blur: float) -> str:

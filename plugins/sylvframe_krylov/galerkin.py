@@ -28,8 +28,8 @@ class Iterate:
     It works on small matrices alone, and only when asked, so one rank can do it for all.
     """
 
-    def __init__(self, left: Space, right: Space, K: Array) -> None:
-        self._left, self._right, self._K = left, right, K
+    def __init__(self, left: Space, right: Space, K: Array, tol: float) -> None:
+        self._left, self._right, self._K, self._tol = left, right, K, tol
 
     @cached_property
     def _small(self) -> tuple[SmallPencil, SmallPencil]:
@@ -38,20 +38,21 @@ class Iterate:
 
     @cached_property
     def Y(self) -> Array:
-        C = self._left.projected.C @ self._K @ self._right.projected.C.conj().T
-        Y = solve_projected(*self._small, C)
+        P, Q = self._left.projected, self._right.projected
+        Y = solve_projected(*self._small, P.C @ self._K @ Q.C.conj().T)
+        defect = _residual(P, Q, Y, self._K)
+        if frobenius(defect) > self._tol / 10:  # then a step of refinement is worth its price
+            Y = Y + solve_projected(*self._small, defect)
         return (Y + Y.conj().T) / 2 if self._left is self._right else Y
 
     def estimate(self) -> float:
         """The norm of the residual, to about a tenth."""
-        S, Z, Y = self._left.sketched, self._right.sketched, self.Y
-        R = S.A @ Y @ Z.E.conj().T + S.E @ Y @ Z.A.conj().T + S.C @ self._K @ Z.C.conj().T
-        return frobenius(R)
+        return frobenius(_residual(self._left.sketched, self._right.sketched, self.Y, self._K))
 
     def rounding(self) -> float:
         """The residual that rounding errors in `Y` could cause by themselves."""
         S, Z = self._left.sketched, self._right.sketched
-        gain = _norm(S.A) * _norm(Z.E) + _norm(S.E) * _norm(Z.A)
+        gain = sum(_lengths(L).max() * _lengths(R).max() for L, R in ((S.A, Z.E), (S.E, Z.A)))
         return EPS * (1 + gain * frobenius(self.Y))
 
     def gap(self, space: Space) -> Gap:
@@ -63,6 +64,15 @@ class Iterate:
     def ritz_values(self) -> tuple[Array, Array]:
         """The eigenvalues of the projected `(A, F)` and `(B, E)`."""
         return self._small[0].eigenvalues, self._small[1].eigenvalues.conj()
+
+    def ritz_pairs(self) -> list[tuple[Array, Array]]:
+        """For each side, its Ritz values and how far they are from being eigenvalues."""
+        pairs = []
+        for space, small in zip((self._left, self._right), self._small, strict=True):
+            values, vectors, _ = small.modes()
+            AX, EX = space.sketched.A @ vectors, space.sketched.E @ vectors
+            pairs.append((values, _lengths(AX - EX * values) / _lengths(EX)))
+        return [pairs[0], (pairs[1][0].conj(), pairs[1][1])]
 
 
 @dataclass(frozen=True)
@@ -101,7 +111,7 @@ class Gap:
         values, vectors, inverse = self.other_small.modes()
         constant = self.other_small.solve_mass(self.other.projected.C) @ self.K.conj().T
         by_mode = self._sketch(self._weights(self.Y, constant.conj().T)) @ inverse.conj().T
-        lengths = np.array([frobenius(x) for x in (self.other.sketched.E @ vectors).T])
+        lengths = _lengths(self.other.sketched.E @ vectors)
         return values.conj(), np.linalg.norm(by_mode * lengths, axis=0)
 
     def _weights(self, for_A: Array, for_C: Array) -> Images:
@@ -116,11 +126,17 @@ class Gap:
         return S.A @ weights.A + S.E @ weights.E + S.C @ weights.C
 
 
+def _residual(left: Images, right: Images, Y: Array, K: Array) -> Array:
+    """The residual under the two maps that made these images."""
+    A, E, C = right.A.conj().T, right.E.conj().T, right.C.conj().T
+    return left.A @ Y @ E + left.E @ Y @ A + left.C @ K @ C
+
+
 def _small_pencil(space: Space) -> SmallPencil:
     E = None if space.pencil.E is None else space.projected.E
     return SmallPencil(space.projected.A, E, space.pencil.hermitian)
 
 
-def _norm(sketch: Array) -> float:
-    """The length of the longest column, which is the 2-norm to within a modest factor."""
-    return max(map(frobenius, sketch.T))
+def _lengths(sketch: Array) -> Array:
+    """The norms of the columns, which are never quite zero, so that one can divide by them."""
+    return np.array([frobenius(column) or np.finfo(float).tiny for column in sketch.T])

@@ -30,7 +30,7 @@ from sylvframe.toolkit import (
     frobenius,
     memory_per_rank,
 )
-from sylvframe_krylov.diagnosis import check_ritz_values, collide, singular_mass
+from sylvframe_krylov.diagnosis import obstacle, singular_mass
 from sylvframe_krylov.galerkin import Iterate
 from sylvframe_krylov.sides import expand, make_sides
 
@@ -91,8 +91,8 @@ class RationalKrylov:
 
         iterate = None
         while expand(problem, sides, limit):
-            iterate = Iterate(V, W, C.core / scale)
-            Y, estimate, stalled = once(partial(_evaluate, iterate, estimates))
+            iterate = Iterate(V, W, C.core / scale, problem.tol)
+            Y, estimate, stalled = once(partial(_evaluate, problem, iterate, estimates))
             estimates.append(estimate)
             size = sum(side.space.size for side in sides)
             yield Step(estimate=estimate, size=size, answer=partial(answer, Y))
@@ -101,17 +101,19 @@ class RationalKrylov:
             for side in sides:
                 side.follow(*once(partial(side.plan, iterate, estimates)))
 
-        if iterate is not None:
-            check_ritz_values(problem, *once(iterate.ritz_values))
+        if iterate is not None and (error := once(partial(obstacle, problem, iterate))):
+            raise error
         if limit in (V.size, W.size):
             raise BreakdownError(f"its basis reached max_basis={limit}")
 
 
-def _evaluate(iterate: Iterate, earlier: Sequence[float]) -> tuple[Array, float, bool]:
-    """`Y`, its residual's estimate, and whether rounding has brought progress to an end."""
+def _evaluate(
+    problem: Problem, iterate: Iterate, earlier: Sequence[float]
+) -> tuple[Array, float, bool]:
+    """`Y`, its residual's estimate, and whether progress has come to an end for good."""
     estimate = iterate.estimate()
     stuck = len(earlier) > 2 and min(*earlier[-2:], estimate) > min(earlier[:-2]) / 2
-    stalled = stuck and (estimate <= 10 * iterate.rounding() or collide(*iterate.ritz_values()))
+    stalled = stuck and (estimate <= 10 * iterate.rounding() or bool(obstacle(problem, iterate)))
     return iterate.Y, estimate, stalled
 
 
