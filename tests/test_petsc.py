@@ -176,10 +176,10 @@ def test_many_solves_do_not_use_up_communicators_or_objects(
     comm, PETSc, petsc_options, monkeypatch
 ):
     """Whatever PETSc object a solve makes is destroyed by its end, also when it fails."""
-    from sylvframe.backends.petsc import ksp, operator
+    from sylvframe.backends.petsc import ksp, operator, shifted
 
     made = []
-    for module in (ksp, operator):
+    for module in (ksp, operator, shifted):
         monkeypatch.setattr(
             module, "new_mat", lambda *a, new=module.new_mat: made.append(new(*a)) or made[-1]
         )

@@ -31,7 +31,7 @@ class Fill:
         size = A.shape[0]
         if not sp.issparse(A) or not (E is None or sp.issparse(E)):
             return cls(size, size / 10)
-        graph = abs(A) if E is None else abs(A) + abs(E)
+        graph = A.real if E is None else abs(A) + abs(E)  # only the pattern matters
         # The busiest row lies in the body of a mesh; row 0 may be a boundary row on its own.
         busiest = np.argmax(np.diff(graph.indptr))
         far = breadth_first_order(graph, busiest, directed=False, return_predecessors=False)[-1]

@@ -17,10 +17,11 @@ from sylvframe.backends.exchange import move_blocks, move_rows
 from sylvframe.backends.fill import FACTOR_SHARE, Fill, iterative_costs
 from sylvframe.backends.inputs import Matrix
 from sylvframe.backends.operator import entries
-from sylvframe.backends.petsc.ksp import KspSolver, assembled_solver
+from sylvframe.backends.petsc.ksp import KspSolver
 from sylvframe.backends.petsc.library import MPI
 from sylvframe.backends.petsc.options import UserOptions
 from sylvframe.backends.petsc.recipes import has_wide_fronts, parallel_package
+from sylvframe.backends.petsc.shifted import ShiftedMatrix
 from sylvframe.backends.systems import SequentialSystems, plain
 from sylvframe.layout import Layout
 from sylvframe.machine import memory_per_rank
@@ -104,9 +105,8 @@ class PoleGroups:
         if copies.within is None or copies.owners[shift] != copies.mine:
             return block.astype(np.result_type(block, shift, 0.0 if pencil.real else 0j))
         if shift not in copies.solvers:
-            copies.solvers[shift] = assembled_solver(
-                copies.matrices, shift, copies.within, pencil.hermitian, copies.fill, self._options
-            )
+            matrix = ShiftedMatrix.of_rows(*copies.matrices, shift, copies.within, pencil.hermitian)
+            copies.solvers[shift] = KspSolver(matrix, copies.fill, self._options)
         return copies.solvers[shift](block)
 
     def _home(self, pencil: Pencil, shift: complex) -> Layout:

@@ -105,10 +105,14 @@ def by_columns(action: Callable[[Any, Any], None], block: Array, x: Any, y: Any)
     """Run PETSc's linear `action(x, y)` on each column of a real or complex block."""
     if np.iscomplexobj(block) and not COMPLEX_BUILD:
         return by_columns(action, block.real, x, y) + 1j * by_columns(action, block.imag, x, y)
-    result = np.empty(block.shape, PETSc.ScalarType, order="F")
+    block = np.asfortranarray(block, PETSc.ScalarType)
+    result = np.zeros(block.shape, PETSc.ScalarType, order="F")
     for index in range(block.shape[1]):
-        with x as entries:
-            entries[:] = block[:, index]
-        action(x, y)
-        result[:, index] = y.getArray(readonly=True)
+        x.placeArray(block[:, index])
+        y.placeArray(result[:, index])
+        try:
+            action(x, y)
+        finally:
+            x.resetArray()
+            y.resetArray()
     return result

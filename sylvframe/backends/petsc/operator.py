@@ -11,10 +11,11 @@ from sylvframe.backends.fill import Fill
 from sylvframe.backends.inputs import Matrix
 from sylvframe.backends.operator import BuiltinOperator, entries
 from sylvframe.backends.petsc.eigen import ritz_values
-from sylvframe.backends.petsc.ksp import assembled_solver, matrix_free_solver
+from sylvframe.backends.petsc.ksp import KspSolver
 from sylvframe.backends.petsc.library import PETSc
 from sylvframe.backends.petsc.matrices import by_columns, destroying, local_rows, new_mat
 from sylvframe.backends.petsc.options import UserOptions
+from sylvframe.backends.petsc.shifted import ShiftedMatrix
 from sylvframe.errors import InputError
 from sylvframe.layout import Layout
 from sylvframe.protocols import Operator
@@ -67,9 +68,10 @@ class PetscOperator(BuiltinOperator):
         pencil = Pencil(self, mass)
         matrices = entries(pencil)
         if matrices is None:
-            return matrix_free_solver(pencil, shift, self._options)
-        fill = Fill.of_a_solid(self.layout.size)
-        return assembled_solver(matrices, shift, self.layout, pencil.hermitian, fill, self._options)
+            matrix = ShiftedMatrix.of_products(pencil, shift)
+        else:
+            matrix = ShiftedMatrix.of_rows(*matrices, shift, self.layout, pencil.hermitian)
+        return KspSolver(matrix, Fill.of_a_solid(self.layout.size), self._options)
 
     def _ritz_values(self, product: BlockMap, start: Array, hermitian: bool) -> Array:
         return ritz_values(product, start, hermitian, self.layout, self._options)

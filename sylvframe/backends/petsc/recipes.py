@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from sylvframe.backends.fill import Fill
 from sylvframe.backends.petsc.library import has_package
 from sylvframe.backends.petsc.options import UserOptions
+from sylvframe.backends.petsc.shifted import ShiftedMatrix
 
 SCIPY_SUPERLU = "scipy"
 
@@ -33,18 +34,20 @@ def has_wide_fronts(fill: Fill) -> bool:
     return fill.front_work > (100 if solid else 1000)
 
 
-def recipes(
-    fill: Fill, ranks: int, hermitian: bool, signed_diagonal: bool, options: UserOptions
-) -> list[Recipe]:
+def recipes(matrix: ShiftedMatrix, fill: Fill, options: UserOptions) -> list[Recipe]:
     """The factorisations to try, the fastest first. The last one pivots.
 
     PETSc's own has the fastest solves but no dense kernels and no pivoting. MUMPS has the fastest
     kernels, but on a plane mesh its solves take ten times as long. Between them lies the SuperLU
     in SciPy, which on large plane meshes beats the Cholesky factorisations of both.
     """
+    if matrix.rows is None:
+        return [Recipe("none")]
     if options.iterative:
         return [Recipe(None)]
-    maybe_definite = hermitian and signed_diagonal
+    ranks = matrix.layout.ranks.size
+    # Few packages have a Cholesky factorisation for complex Hermitian matrices.
+    maybe_definite = matrix.real and matrix.hermitian and matrix.signed_diagonal
     asked = options.get("pc_type")
     kinds = [asked] if asked else ["cholesky", "lu"] if maybe_definite else ["lu"]
     package = options.package or (parallel_package() if ranks > 1 else None)
@@ -58,8 +61,9 @@ def recipes(
         return [Recipe(kind, package) for kind in (kinds if options.package else kinds[-1:])]
     if asked:
         return _mumps(kinds, fill) if has_package("mumps") else [Recipe(asked, "petsc")]
-    thin = fill.front_work < 30 or options.mention("pc_factor_")
-    first = [Recipe(kinds[0], "petsc")] if thin and signed_diagonal else []
+    # SuperLU works in complex numbers, at half the cost of a doubled system.
+    thin = (fill.front_work < 30 and not matrix.doubled) or options.mention("pc_factor_")
+    first = [Recipe(kinds[0], "petsc")] if thin and matrix.signed_diagonal else []
     return [*first, Recipe("lu", SCIPY_SUPERLU)]
 
 

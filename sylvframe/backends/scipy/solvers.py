@@ -40,7 +40,8 @@ def factorise(matrix: Matrix, shift: complex, hermitian: bool = False) -> BlockM
 
 
 def _superlu(matrix: Matrix) -> BlockMap:
-    matrix = sp.csc_array(matrix)
+    # SuperLU gets the transpose: that needs no conversion, and transposed solves are the faster.
+    matrix = sp.csr_array(matrix).T
     # A symmetric ordering halves the fill, but only as long as pivots stay on the diagonal.
     strong_diagonal = (abs(matrix.diagonal()) >= 0.01 * abs(matrix).sum(axis=0)).all()
     symmetric = {
@@ -55,7 +56,7 @@ def _superlu(matrix: Matrix) -> BlockMap:
         if "singular" in str(error):
             raise la.LinAlgError from error
         raise BreakdownError(f"SuperLU failed: {error}") from error
-    return factors.solve
+    return partial(factors.solve, trans="T")
 
 
 def _lapack(matrix: Array, hermitian: bool) -> BlockMap:
