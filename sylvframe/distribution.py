@@ -7,7 +7,14 @@ from typing import Any, TypeVar, cast
 from sylvframe.backends import backend_on
 from sylvframe.backends.base import Backend
 from sylvframe.backends.exchange import move_rows
-from sylvframe.backends.inputs import Matrix, as_matrix, dense, is_petsc, values
+from sylvframe.backends.inputs import (
+    Matrix,
+    as_matrix,
+    dense,
+    is_petsc,
+    require_same_everywhere,
+    values,
+)
 from sylvframe.equations import Equation
 from sylvframe.errors import InputError
 from sylvframe.layout import Layout
@@ -62,10 +69,9 @@ class _Spreader:
         with ranks.together():
             whole: Matrix = None if matrix is None else as_matrix(matrix, name)
         shape, no_rows = ranks.once(lambda: (whole.shape, whole[:0]))
-        if not ranks.all(whole is None or whole.shape == shape):
-            raise InputError(f"{name} differs in shape between the ranks")
         layout = Layout.even(ranks, shape[0])
         if self._everywhere:
+            require_same_everywhere(whole, name, ranks)
             rows = whole[layout.owned]
         else:
             on_first = Layout.even(ranks, shape[0], owners=range(1))

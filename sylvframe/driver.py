@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import time
 import warnings
 from numbers import Integral, Real
@@ -65,6 +66,9 @@ def solve(
         with backend.ranks.together():
             _check_arguments(tol, rank, max_iterations, monitor)
             choices = candidates(installed, method, method_options)
+        request = repr((method, float(tol), rank, max_iterations, sorted(method_options.items())))
+        if not backend.ranks.agree(re.sub(r" at 0x\w+", "", request)):
+            raise InputError("the arguments of solve differ between the ranks")
         problem = Problem(equation, backend, tol, rank)
         limit = max_iterations or _MOST_ITERATIONS
         failures: list[tuple[Run, Checked]] = []
@@ -76,6 +80,7 @@ def solve(
             if run.converged or run.limited_by_rounding:
                 return _conclude(run, checked, backend)
             failures.append((run, checked))
+            backend.systems.close()  # the next method gets the memory of these factorisations
         return _conclude(*min(failures, key=lambda pair: pair[1].residual), backend)
 
 
@@ -94,13 +99,14 @@ def _conclude(run: Run, checked: Checked, backend: Backend) -> Solution:
     """Hand the answer over, or raise if it falls short of what was asked."""
     problem = run.problem
     X, residual = _in_the_form_of_C(problem, checked, backend)
-    converged = run.converged and (problem.rank is not None or residual <= problem.tol)
-    rounded = not converged and (run.converged or run.limited_by_rounding)
+    finished = run.converged or run.limited_by_rounding
+    converged = finished and (problem.rank is not None or residual <= problem.tol)
+    rounded = finished and not converged
     solution = Solution(
         X=X,
         residual=residual,
         converged=converged,
-        reason="the residual is as small as rounding allows" if rounded else run.reason,
+        reason="rounding allows no better" if rounded or run.limited_by_rounding else run.reason,
         method=run.solver.name,
         iterations=len(run.history),
         history=tuple(run.history),
@@ -123,8 +129,9 @@ def _in_the_form_of_C(problem: Problem, checked: Checked, backend: Backend) -> t
 
 
 def _failure(run: Run, checked: Checked) -> str:
+    residual = checked.residual if run.problem.rank is None else checked.uncut_residual
     return (
-        f"{run.solver.name} stopped at a residual of {checked.uncut_residual:.2e}, short of"
+        f"{run.solver.name} stopped at a residual of {residual:.2e}, short of"
         f" tol={run.problem.tol:g}: {run.reason}"
     )
 

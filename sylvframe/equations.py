@@ -43,7 +43,12 @@ class Equation(ABC):
         if shapes["C"] != needed:
             leaders = dict.fromkeys(names[0] for names in sides)
             because = " and ".join(f"{name} is {_text(shapes[name])}" for name in leaders)
-            raise InputError(f"C is {_text(shapes['C'])}, but must be {_text(needed)}: {because}")
+            low_rank = isinstance(matrices["C"], LowRank)
+            hint = "factors must be tall" if low_rank else "a factor of C goes in a LowRank"
+            raise InputError(
+                f"C is {_text(shapes['C'])}, but must be {_text(needed)}: {because}"
+                + (f"; {hint}" if shapes["C"][1] < needed[1] else "")
+            )
 
     @abstractmethod
     def terms(self) -> Sequence[Term]:

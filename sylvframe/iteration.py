@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -49,23 +50,20 @@ class Run:
             self._check_promising()
         except BreakdownError as error:
             self.reason, self.interrupted = str(error), True
-            self._salvage()
+            with suppress(BreakdownError):
+                self._check_promising()
         finally:
             if isinstance(steps, Generator):
                 steps.close()
-        assert self._best is not None
-        if self._meets_tolerance:
+        if self._best is None or self._best.uncut_residual > 1:
+            self._best = check(self.problem, _zero(self.problem))
+        if self.converged:
             cut = self._best.residual > self.problem.tol
             self.reason = "it met the tolerance" + (" before the cut to this rank" if cut else "")
         return self._best
 
     @property
     def converged(self) -> bool:
-        """Whether the aim is met. With a given rank, a solver's best is good enough."""
-        return self._meets_tolerance or (self.problem.rank is not None and not self.interrupted)
-
-    @property
-    def _meets_tolerance(self) -> bool:
         return self._best is not None and self._best.uncut_residual <= self.problem.tol
 
     @property
@@ -74,16 +72,18 @@ class Run:
         best = self._best
         if best is None or self.interrupted or best.rounding >= _SINGULAR:
             return False
-        return best.uncut_residual <= 100 * best.rounding
+        return self.problem.tol < best.uncut_residual <= 100 * best.rounding
 
     def _follow(self, steps: Iterator[Step]) -> None:
         aim = _FIRST_AIM * self.problem.tol
         for step in steps:
             estimate = self._report(step)
+            if estimate == math.inf:
+                raise BreakdownError("it has diverged")
             if estimate <= aim:
                 self._promising = step
                 residual = self._check_promising()
-                if self._meets_tolerance or estimate <= residual / 100:
+                if self.converged or estimate <= residual / 100:
                     return  # if not converged: the estimate has parted from the truth for good
                 aim = estimate * min(_FIRST_AIM, self.problem.tol / residual) ** 0.5
             elif estimate <= min(progress.estimate for progress in self.history):
@@ -111,20 +111,14 @@ class Run:
         return estimate
 
     def _check_promising(self) -> float:
-        """Check the unchecked step of least estimate, or zero if there never was a step."""
+        """Check the unchecked step of least estimate, if there is one, and return its residual."""
         step, self._promising = self._promising, None
-        if step is None and self._best is not None:
-            return self._best.uncut_residual
-        checked = check(self.problem, _zero(self.problem) if step is None else step.answer())
+        if step is None:
+            return math.inf
+        checked = check(self.problem, step.answer())
         if self._best is None or checked.uncut_residual < self._best.uncut_residual:
             self._best = checked
         return checked.uncut_residual
-
-    def _salvage(self) -> None:
-        try:
-            self._check_promising()
-        except BreakdownError:
-            self._check_promising()
 
 
 def _zero(problem: Problem) -> Factors:

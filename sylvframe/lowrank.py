@@ -11,7 +11,14 @@ import numpy as np
 
 from sylvframe.backends import backend_for
 from sylvframe.backends.base import Backend
-from sylvframe.backends.inputs import as_matrix, dense, is_petsc, require_finite, shape_of
+from sylvframe.backends.inputs import (
+    as_matrix,
+    dense,
+    is_petsc,
+    require_finite,
+    require_same_everywhere,
+    shape_of,
+)
 from sylvframe.errors import InputError
 from sylvframe.layout import Layout
 from sylvframe.ranks import Array
@@ -101,6 +108,7 @@ def import_factors(
     right = left if shared else backend.block(X.right, f"the right factor of {name}", columns)
     with backend.ranks.together():
         require_finite(X.core, f"the core of {name}")
+    require_same_everywhere(X.core, f"the core of {name}", backend.ranks)
     core = backend.ranks.once(lambda: X.core if X.core.imag.any() else X.core.real)
     if np.iscomplexobj(core):
         backend.require_complex(f"the core of {name}")

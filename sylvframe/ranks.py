@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,6 +41,10 @@ class Ranks:
         """Whether `condition` holds on every rank."""
         return self.fold(bool(condition), min)
 
+    def agree(self, value: object) -> bool:
+        """Whether `value` is equal on all ranks."""
+        return self.all(value == self.once(lambda: value))
+
     def collect(self, value: T) -> list[T]:
         """Every rank's value, in rank order."""
         return [value] if self.size == 1 else self.comm.allgather(value)
@@ -60,35 +64,30 @@ class Ranks:
             return received
         try:
             result = compute()
-        except Exception as error:
+        except BaseException as error:
             self.comm.bcast((None, _portable(error)))
             raise
         self.comm.bcast((result, None))
         return result
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """Raise on every rank if the body raises on any. The body must not wait for all ranks."""
-        if self.size == 1:
-            yield
-            return
-        try:
-            yield
-        except Exception as error:
-            origin, first = self._first_failure(_portable(error))
-            if origin == self.rank:
-                raise
-        else:
-            _, first = self._first_failure(None)
-        if first is not None:
+        return nullcontext() if self.size == 1 else _Together(self)
+
+
+class _Together(AbstractContextManager[None]):
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks = ranks
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        ranks = self._ranks
+        mine = (ranks.size, None) if error is None else (ranks.rank, _portable(error))
+        origin, first = ranks.fold(mine, lambda one, other: one if one[0] <= other[0] else other)
+        if first is not None and origin != ranks.rank:
             raise first
 
-    def _first_failure(self, error: Exception | None) -> tuple[int, Exception | None]:
-        mine = (self.size if error is None else self.rank, error)
-        return self.fold(mine, lambda one, other: one if one[0] <= other[0] else other)
 
-
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     """`error` if it survives the trip to another rank, otherwise one with its message."""
     try:
         pickle.loads(pickle.dumps(error))

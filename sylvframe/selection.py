@@ -11,9 +11,9 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from sylvframe.errors import InputError, UnsuitableMethodError
+from sylvframe.errors import BreakdownError, InputError, UnsuitableMethodError
 from sylvframe.problem import Problem
-from sylvframe.protocols import Solver
+from sylvframe.protocols import Assessment, Solver
 from sylvframe.ranks import Ranks
 from sylvframe.registry import solvers
 
@@ -62,13 +62,20 @@ def ranking(
 
 
 def _assess(problem: Problem, choices: Sequence[Choice]) -> tuple[list[Choice], list[str]]:
-    mine = [solver.assess(problem, options) for solver, options in choices]
+    mine = [_assessment(problem, *choice) for choice in choices]
     judged = list(zip(choices, problem.rows.ranks.once(lambda: mine), strict=True))
     judged.sort(key=lambda pair: pair[1].cost)
     return (
         [choice for choice, verdict in judged if verdict.declined is None],
         [f"{solver.name} {v.declined}" for (solver, _), v in judged if v.declined is not None],
     )
+
+
+def _assessment(problem: Problem, solver: Solver, options: Any) -> Assessment:
+    try:
+        return solver.assess(problem, options)
+    except BreakdownError as error:
+        return Assessment(declined=f"cannot start: {error}")
 
 
 def _hint(word: object, known: Sequence[str]) -> str:

@@ -30,7 +30,7 @@ class Solution:
     residual: float
     """`‖left-hand side‖ / ‖C‖` in the Frobenius norm, recomputed from `X`."""
     converged: bool
-    """Whether `residual <= tol`; with a given `rank`, whether the method ran to its end."""
+    """Whether `residual <= tol`; with a given `rank`, whether the method met its aim."""
     reason: str
     """Why the method stopped, for people to read."""
     method: str

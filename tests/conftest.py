@@ -35,6 +35,13 @@ def pytest_configure(config):
         config.add_cleanup(config.get_terminal_writer()._file.close)
 
 
+@pytest.fixture
+def tmp_path():
+    """pytest's own folders are numbered and pruned, which ranks would race to do."""
+    with tempfile.TemporaryDirectory() as path:
+        yield Path(path)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     """A rank that fails alone would leave the others waiting, so it ends the job."""

@@ -74,7 +74,11 @@ def test_inputs_are_left_bit_for_bit(place):
 def test_linear_operators():
     A, B, E = laplacian(8, 2), convection(7), mass(49)
     C = sf.LowRank(normal(64, 1), normal(49, 1))
-    products_only = LinearOperator(A.shape, matvec=A.dot, dtype=float)
+    products_only = LinearOperator(
+        A.shape,
+        matvec=lambda x: A.diagonal() * x + sp.triu(A, 1) @ x + sp.tril(A, -1) @ x,
+        dtype=float,
+    )
     solution = sf.solve(sf.Sylvester(products_only, aslinearoperator(B), C, aslinearoperator(E)))
     assert_solves(sf.Sylvester(A, B, C, E), solution)
 

@@ -40,6 +40,17 @@ def test_compress_finds_the_least_rank(tol, rank, spread):
     assert distance(short.to_dense(), X.to_dense()) <= tol
 
 
+@pytest.mark.parametrize("columns", [20, 150, 400])
+@pytest.mark.parametrize("kind", ["rank three", "smooth kernel"])
+def test_compress_of_many_dependent_columns(kind, columns, spread):
+    Z = normal(500, 3) @ normal(3, columns, 1)
+    if kind == "smooth kernel":
+        Z = np.exp(-(np.subtract.outer(np.linspace(0, 5, 500), np.linspace(0, 5, columns)) ** 2))
+    short = spread(sf.LowRank(Z)).compress(1e-13)
+    assert short.rank <= (3 if kind == "rank three" else 20)
+    assert distance(short.to_dense(), Z @ Z.T) < 2e-13
+
+
 def test_factor_where_cholesky_fails(spread):
     index = np.arange(1, 31)
     X = 1 / np.add.outer(index, index)

@@ -85,20 +85,29 @@ class BothProducts(Products):
         self.mat.multTranspose(x, y)
 
 
-def shell(PETSc, context):
-    mat = PETSc.Mat().createPython(context.mat.getSizes(), context, comm=context.mat.getComm())
-    mat.setUp()
-    return mat
+@pytest.fixture
+def shell(comm, PETSc):
+    """Makes shell matrices. One that is still alive when Python exits crashes PETSc 3.18."""
+    made = []
+
+    def shell(context):
+        made.append(PETSc.Mat().createPython(context.mat.getSizes(), context, comm=comm))
+        made[-1].setUp()
+        return made[-1]
+
+    yield shell
+    for mat in made:
+        mat.destroy()
 
 
-def test_shell_matrices(comm, PETSc):
+def test_shell_matrices(comm, shell):
     plain = sf.Sylvester(laplacian(6, 2), convection(5), sf.LowRank(normal(36, 1), normal(25, 1)))
     spread = sf.distribute(plain, comm)
-    A, B = shell(PETSc, Products(spread.A)), shell(PETSc, BothProducts(spread.B))
+    A, B = shell(Products(spread.A)), shell(BothProducts(spread.B))
     assert_solves(plain, sf.solve(sf.Sylvester(A, B, spread.C), poles=[-60, -100 + 90j]))
     assert_solves(plain, sf.solve(sf.Sylvester(A, spread.B, spread.C)))
     with pytest.raises(sf.InputError, match="needs multTranspose"):
-        sf.solve(sf.Sylvester(A, shell(PETSc, Products(spread.B)), spread.C))
+        sf.solve(sf.Sylvester(A, shell(Products(spread.B)), spread.C))
 
 
 def test_factors_as_vectors_and_as_arrays(comm):
@@ -163,19 +172,40 @@ def test_an_unassembled_matrix(comm, PETSc):
         sf.solve(sf.Lyapunov(A, sf.LowRank(np.ones(4))))
 
 
-def test_a_monitor_that_fails_on_one_rank_stops_all(comm):
+@pytest.mark.parametrize("kind", [ZeroDivisionError, SystemExit, StopIteration])
+def test_a_monitor_that_fails_on_one_rank_stops_all(kind, comm):
     def monitor(_):
         if comm.rank == comm.size - 1:
-            raise ZeroDivisionError("only here")
+            raise kind("only here")
 
-    with pytest.raises(ZeroDivisionError, match="only here"):
+    with pytest.raises(kind, match="only here"):
         sf.solve(sf.distribute(heat(), comm), monitor=monitor)
 
 
-def test_many_solves_do_not_use_up_communicators_or_objects(
-    comm, PETSc, petsc_options, monkeypatch
-):
-    """Whatever PETSc object a solve makes is destroyed by its end, also when it fails."""
+@pytest.mark.mpi(min_size=2)
+def test_ranks_that_pass_different_things_are_told_so(comm, PETSc):
+    spread, mine = sf.distribute(heat(), comm), sf.LowRank(normal(144, 1, seed=comm.rank))
+    with pytest.raises(sf.InputError, match="factor of C differs between the ranks"):
+        sf.solve(sf.Lyapunov(spread.A, mine))
+    with pytest.raises(sf.InputError, match="C differs between the ranks"):
+        sf.distribute(sf.Lyapunov(heat().A, mine), comm)
+    with pytest.raises(sf.InputError, match="arguments of solve differ"):
+        sf.solve(spread, tol=1e-3 ** (1 + comm.rank))
+    lopsided = PETSc.Vec().createMPI((0 if comm.rank else 144, 144), comm=comm)
+    with pytest.raises(sf.InputError, match="differ in their layouts"):
+        sf.solve(sf.Lyapunov(spread.A, sf.LowRank([spread.A.createVecLeft(), lopsided])))
+
+
+def test_nan_in_the_rows_of_one_rank(comm):
+    spread = sf.distribute(heat(), comm)
+    if comm.rank == comm.size - 1:
+        spread.C.left.getDenseArray()[-1, 1] = np.nan
+    with pytest.raises(sf.InputError, match="NaN in row 143, column 1"):
+        sf.solve(spread)
+
+
+def test_a_solve_destroys_its_matrices(comm, PETSc, petsc_options, monkeypatch):
+    """Also when it fails, and when it has split the communicator."""
     from sylvframe.backends.petsc import ksp, operator, shifted
 
     made = []
@@ -311,3 +341,25 @@ def test_bad_options_are_named(name, comm, petsc_options):
     petsc_options(**{f"sylv_{name}": "nonsense"})
     with pytest.raises(sf.InputError, match=r"-sylv_.*nonsense"):
         sf.solve(sf.distribute(heat(), comm))
+
+
+def test_failures_of_mumps_are_told_apart(comm, petsc_options, mumps):
+    petsc_options(sylv_pole_groups=1, sylv_pc_factor_mat_solver_type="mumps")
+    singular = sf.Lyapunov(sp.diags(np.arange(1.0, 31)), sf.LowRank(normal(30, 2)))
+    with pytest.raises(sf.NotConvergedError, match="singular at the shift -3"):
+        sf.solve(sf.distribute(singular, comm), poles=[-3])
+    petsc_options(sylv_mat_mumps_icntl_23=1)  # one megabyte
+    with pytest.raises(sf.NotConvergedError, match="MUMPS ran out of memory"):
+        sf.solve(sf.distribute(sf.Lyapunov(laplacian(22, 3), sf.LowRank(np.ones(22**3))), comm))
+
+
+def test_cholesky_of_an_unsymmetric_matrix_is_refused(comm, petsc_options):
+    petsc_options(sylv_pc_type="cholesky")
+    with pytest.raises(sf.InputError, match="cholesky needs symmetric"):
+        sf.solve(sf.distribute(sf.Lyapunov(convection(12), heat().C), comm))
+
+
+def test_an_inner_solver_that_fails_on_the_mass_matrix(comm, petsc_options):
+    petsc_options(sylv_ksp_max_it=2, sylv_pc_type="none")
+    with pytest.raises(sf.UnsuitableMethodError, match="cannot start: the inner solver"):
+        sf.solve(sf.distribute(sf.Lyapunov(heat().A, heat().C, mass(144, skew=0.5)), comm))

@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 from importlib.util import find_spec
 
+import numpy as np
 import pytest
 
 PROGRAM = [sys.executable, "-m", "sylvframe"]
@@ -35,6 +36,14 @@ def test_the_first_run_reports_the_stack():
     result = run(*PROGRAM)
     assert result.returncode == 0
     assert ("stack: PETSc 3." if HAS_PETSC else "stack: the SciPy back end") in result.stdout
+
+
+def test_one_process_solves_complex_files_on_any_build(tmp_path):
+    np.savez(tmp_path / "model.npz", A=[[-1 + 2j]], B=[[2j]])
+    result = run(*PROGRAM, "gramian", tmp_path / "model.npz", "--output", tmp_path / "X.npz")
+    assert result.returncode == 0
+    with np.load(tmp_path / "X.npz") as X:
+        assert (X["left"] @ X["core"] @ X["right"].conj().T).item() == pytest.approx(2)
 
 
 def test_progress_is_live_on_a_terminal():

@@ -47,6 +47,9 @@ KINDS = {
     "negative mass": lambda: sf.Lyapunov(laplacian(20, 2), low_rank(400), -mass(400)),
     "unsymmetric mass": lambda: sf.Lyapunov(convection(20), low_rank(400), mass(400, skew=0.5)),
     "indefinite mass": lambda: sf.Lyapunov(signs(60) @ laplacian(60), low_rank(60), signs(60)),
+    "mass that projects to zero": lambda: sf.Lyapunov(
+        [[0, -1], [-1, 0]], sf.LowRank([1, 0]), [[0, 1], [1, 0]]
+    ),
     "indefinite core": lambda: sf.Lyapunov(convection(15), low_rank(225, core=[[0, 1], [1, -3]])),
     "unsymmetric core": lambda: sf.Lyapunov(convection(15), low_rank(225, core=[[1, 2], [0, 1]])),
     "two factors": lambda: sf.Lyapunov(convection(15), low_rank(225, 225), mass(225)),
@@ -305,6 +308,8 @@ def test_a_singular_mass_matrix_is_named(place):
     A, M, C = laplacian(9), sp.diags(np.arange(9.0)), low_rank(9)
     with pytest.raises(sf.SingularEquationError, match="mass matrix E"):
         sf.solve(place(sf.Lyapunov(A, C, M)))
+    with pytest.raises(sf.SingularEquationError, match="mass matrix E"):
+        sf.solve(place(sf.Lyapunov(-np.eye(2), np.eye(2), np.ones((2, 2)))))
     with pytest.raises(sf.UnsuitableMethodError, match="F is singular"):
         sf.solve(place(sf.Sylvester(A, A, C, F=M)), "rational-krylov")
 

@@ -69,7 +69,8 @@ def test_matrix_market_types(text, expected, read):
         (CLEAN.replace("0.25", "0,25"), "line 5, '1 2 0,25'"),
         (CLEAN.replace("0.25", "0.25 7"), "line 5"),
         (CLEAN.replace("real", "integer"), "line 4"),
-        (CLEAN.replace("real", "rational"), "header"),
+        (CLEAN.replace("real", "rational"), "its header"),
+        (CLEAN.replace("general", "genral"), "genral' is not one of"),
         (CLEAN.replace("2 2 3\n1", "2 2\n1"), "size"),
         (CLEAN[:-6], "promises 3 entries, but it holds 2"),
         (CLEAN.replace("2 2 3\n1", f"2 2 {10**12}\n1"), "promises"),
@@ -116,6 +117,14 @@ def test_naming_a_variable(tmp_path):
     ]:
         with pytest.raises(sf.InputError, match=message):
             Reader().matrix(f"{path}{suffix}", "A")
+
+
+def test_mass_matrices_of_models(tmp_path):
+    scipy.io.savemat(tmp_path / "model.mat", {"A": M, "E": np.zeros((0, 0))})
+    assert list(Reader().model(str(tmp_path / "model.mat"), "A")) == ["A"]
+    for name in ("stem.A", "stem.E.mtx"):
+        (tmp_path / name).write_text(CLEAN)
+    assert list(Reader().model(str(tmp_path / "stem"), "A")) == ["A", "E"]
 
 
 def test_pickles_are_never_loaded(tmp_path):

@@ -10,7 +10,17 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_info
 
 import sylvframe as sf
-from helpers import assert_solves, convection, distance, heat, laplacian, mass, normal, residual
+from helpers import (
+    assert_solves,
+    convection,
+    distance,
+    heat,
+    kronecker_solution,
+    laplacian,
+    mass,
+    normal,
+    residual,
+)
 from sylvframe.equations import Term
 from sylvframe.toolkit import Factors
 
@@ -49,12 +59,13 @@ def install(monkeypatch):
 
 
 def test_a_wrong_answer_is_caught(install, place):
-    equation, wrong = heat(4), 1e-4 * normal(16, 16)
+    equation, wrong = heat(4), 0.9 * kronecker_solution(heat(4))
     install(Fixed("liar", wrong))
     with pytest.raises(sf.NotConvergedError, match="liar stopped") as raised:
         sf.solve(place(equation), "liar")
     solution = raised.value.solution
     assert not solution.converged
+    assert 0.05 < solution.residual < 0.2
     assert solution.residual == pytest.approx(residual(equation, solution.X))
 
 
@@ -64,6 +75,18 @@ def test_an_answer_with_nan_is_caught(install, place):
     install(Fixed("liar", wrong))
     with pytest.raises(sf.NotConvergedError, match="not finite"):
         sf.solve(place(heat(4)), "liar")
+
+
+def test_a_solver_that_diverges_is_stopped(install, place):
+    class Diverging(Fixed):
+        def iterate(self, problem, options):
+            (step,) = super().iterate(problem, options)
+            yield from (replace(step, estimate=e) for e in (1e300, np.nan, 0.0))
+
+    install(Diverging("runaway", np.eye(16)))
+    with pytest.raises(sf.NotConvergedError, match="diverged") as raised:
+        sf.solve(place(heat(4)), "runaway")
+    assert (raised.value.solution.iterations, raised.value.solution.residual) == (2, 1)
 
 
 def test_auto_takes_the_cheapest_and_moves_on_when_it_fails(install, place):
@@ -141,6 +164,18 @@ def test_a_given_rank_gives_the_best_answer_of_that_rank(place):
     assert (solution.X.rank, solution.converged) == (4, True)
     assert distance(solution.X.to_dense(), U[:, :4] * values[:4] @ Vh[:4]) < 1e-8
     assert solution.residual == pytest.approx(residual(heat(), solution.X))
+
+
+def test_a_given_rank_does_not_excuse_a_failure(place):
+    with pytest.raises(sf.NotConvergedError) as raised:
+        sf.solve(place(sf.Lyapunov(np.eye(4, k=1), sf.LowRank(np.ones(4)))), rank=2)
+    assert raised.value.solution.residual <= 1
+
+
+@pytest.mark.parametrize(("scale", "word"), [(1e160, "large"), (1e-170, "small")])
+def test_a_constant_out_of_range_is_not_taken_for_zero(scale, word, place):
+    with pytest.raises(sf.InputError, match=f"too {word} for double precision"):
+        sf.solve(place(sf.Lyapunov(laplacian(9), sf.LowRank(scale * np.ones(9)))))
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
 
 from helpers import convection, distance, laplacian, mass, normal
 from sylvframe.backends import backend_on
@@ -50,6 +52,15 @@ def test_orthonormalise_keeps_what_is_new_and_drops_the_rest(backend):
     both = np.hstack([V, Q])
     assert abs(both.T @ both - np.eye(7)).max() < 1e-14
     assert distance(both @ (both.T @ new), new) < 1e-4
+
+
+@given(st.integers(1, 60), st.integers(1, 90), st.floats(0, 3), st.integers(0, 1000))
+def test_orthonormalise_loses_nothing_however_the_values_decay(rows, columns, decay, seed):
+    block = normal(rows, 30, seed) * 0.1 ** (decay * np.arange(30)) @ normal(30, columns, seed + 1)
+    V = np.linalg.qr(block[:, : columns // 8] + 1e-14 * normal(rows, columns // 8))[0]
+    both = np.hstack([V, orthonormalise(Layout.of(rows), block, V)])
+    assert abs(both.T @ both - np.eye(both.shape[1])).max() < 1e-13
+    assert distance(both @ (both.T @ block), block) < 1e-13
 
 
 def test_a_sketch_keeps_lengths_on_any_layout(backend):

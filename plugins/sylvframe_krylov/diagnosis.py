@@ -5,20 +5,27 @@ from __future__ import annotations
 import numpy as np
 
 from sylvframe import Lyapunov, Problem, SingularEquationError, SylvframeError
-from sylvframe.toolkit import BreakdownError, SingularShiftError
+from sylvframe.toolkit import BreakdownError, Pencil, SingularShiftError
 from sylvframe_krylov.galerkin import Iterate
 from sylvframe_krylov.projected import EPS
 
 
-def singular_mass(problem: Problem) -> str | None:
-    """The name of a mass matrix that the estimate of the spectrum finds to be singular."""
+def singular_mass(problem: Problem, thoroughly: bool = False) -> str | None:
+    """The name of a mass matrix that is singular, if there is one. Collective.
+
+    Estimating the spectrum finds most. To look `thoroughly` takes a factorisation.
+    """
     for pencil, name in zip(problem.pencils, "FE", strict=True):
         try:
             _ = pencil.spectrum
+            if thoroughly and pencil.E is not None:
+                problem.systems.solve(
+                    [(Pencil(pencil.E), 0, np.ones((pencil.layout.local_size, 1)))]
+                )
         except SingularShiftError:
             if isinstance(problem.equation, Lyapunov):
                 raise SingularEquationError(
-                    "the equation is singular, because the mass matrix E is"
+                    "the mass matrix E is singular, and so the equation has no unique solution"
                 ) from None
             return name
     return None
@@ -49,10 +56,9 @@ def obstacle(problem: Problem, iterate: Iterate) -> SylvframeError | None:
     partner = "Aᴴ" if isinstance(problem.equation, Lyapunov) else "B"
     return SingularEquationError(
         f"the equation is singular: the eigenvalue {one} of A and the eigenvalue {other} of"
-        f" {partner} add up to zero, to working precision"
+        f" {partner} add up to zero, to the precision that eigenvalues of {largest:.1e} leave"
     )
 
 
 def _text(value: complex, blur: float) -> str:
-    real, imaginary = (part if abs(part) > blur else 0.0 for part in (value.real, value.imag))
-    return f"{complex(real, imaginary) if imaginary else real:.6g}"
+    return f"{value if abs(value.imag) > blur else value.real:.6g}"

@@ -63,7 +63,7 @@ class RationalKrylov:
             return Assessment(declined="takes Sylvester and Lyapunov equations only")
         if problem.width > (limit := options.max_basis or _MOST_COLUMNS):
             return Assessment(
-                declined=f"needs C as a LowRank of at most {limit} columns, and it has"
+                declined=f"needs C as a LowRank of at most max_basis={limit} columns, and it has"
                 f" {problem.width}"
             )
         if name := singular_mass(problem):
@@ -102,7 +102,8 @@ class RationalKrylov:
                 side.follow(*once(partial(side.plan, iterate, estimates)))
 
         if iterate is not None and (error := once(partial(obstacle, problem, iterate))):
-            raise error
+            name = singular_mass(problem, thoroughly=True)
+            raise BreakdownError(f"the mass matrix {name} is singular") if name else error
         if limit in (V.size, W.size):
             raise BreakdownError(f"its basis reached max_basis={limit}")
 

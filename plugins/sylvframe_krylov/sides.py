@@ -48,6 +48,16 @@ class Side:
             solutions = [*solutions, self.block]
         return self.space.extend(solutions, limit) if solutions else 0
 
+    def escape(self, limit: int) -> int:
+        """Add `E V` to a space that the poles cannot enlarge, though its residual asks for more.
+
+        Such a space is invariant and holds the solution, but an indefinite `E` can make `Vᴴ E V`
+        singular on it.
+        """
+        space = self.space
+        stuck = self.poles and space.pencil.E is not None
+        return space.extend([space.pencil.mass(space.V)], limit) if stuck else 0
+
     def dodge(self, pole: complex) -> None:
         """Move a pole that has hit an eigenvalue."""
         pencil = self.space.pencil
@@ -87,5 +97,5 @@ def expand(problem: Problem, sides: Sequence[Side], limit: int) -> bool:
                 side.dodge(error.shift)
         else:
             gains = [side.extend([next(solutions) for _ in side.poles], limit) for side in sides]
-            return any(gains)
+            return any(gains) or sum(side.escape(limit) for side in sides) > 0
     raise SingularEquationError("the equation is singular: so is its pencil, at every shift tried")

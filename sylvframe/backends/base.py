@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from sylvframe.errors import InputError
 from sylvframe.layout import Layout
 from sylvframe.protocols import Operator
 from sylvframe.ranks import Array, Ranks
-from sylvframe.toolkit import ShiftedSystems
+
+if TYPE_CHECKING:
+    from sylvframe.backends.petsc.groups import PoleGroups
+    from sylvframe.backends.systems import SequentialSystems
 
 
 class Backend(ABC):
@@ -23,13 +26,13 @@ class Backend(ABC):
     It owns whatever it creates, except exports, and `close` frees it. Methods are collective.
     """
 
-    systems: ShiftedSystems
-
-    def __init__(self, ranks: Ranks) -> None:
+    def __init__(self, ranks: Ranks, systems: SequentialSystems | PoleGroups) -> None:
         self.ranks = ranks
+        self.systems = systems
         self.resources = ExitStack()
 
     def close(self) -> None:
+        self.systems.close()
         self.resources.close()
 
     def layout(self, size: int, matrices: Iterable[Any]) -> Layout:

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sylvframe.errors import InputError
 from sylvframe.protocols import Operator
+from sylvframe.ranks import Ranks
 
 Matrix = Any
 """A two-dimensional NumPy array or a SciPy CSR array, of `float64` or `complex128`."""
@@ -101,3 +102,22 @@ def require_finite(rows: Matrix, name: str, first_row: int = 0) -> None:
         f"{name} has {kind} in row {first_row + entries.row[at]}, column {entries.col[at]}"
         " (counted from 0)"
     )
+
+
+def require_same_everywhere(whole: Matrix, name: str, ranks: Ranks) -> None:
+    """Refuse copies of a matrix that differ between ranks by more than rounding. Collective."""
+    if ranks.size == 1:
+        return
+    if not ranks.agree(whole.shape):
+        raise InputError(f"{name} differs in shape between the ranks")
+    generator = np.random.default_rng(0)
+    with np.errstate(all="ignore"):  # a NaN passes here, and is named where it is met
+        weights = generator.uniform(1, 2, whole.shape[1])
+        mine, bound = (
+            generator.uniform(1, 2, whole.shape[0]) @ (M @ weights) for M in (whole, abs(whole))
+        )
+        differs = abs(mine - ranks.once(lambda: mine)) > 1e-12 * bound
+    if not ranks.all(not differs):
+        raise InputError(
+            f"{name} differs between the ranks; an array must be whole and the same on each"
+        )

@@ -21,6 +21,7 @@ _LAUNCHERS = (
 class World:
     ranks: Ranks
     stack: str
+    real_only: bool = False
 
 
 def launched() -> tuple[int, int]:
@@ -37,7 +38,7 @@ def join(petsc_options: Sequence[str]) -> World:
     try:
         from sylvframe.backends.petsc.world import start
 
-        comm, stack = start(petsc_options)
+        comm, stack, real_only = start(petsc_options)
     except ImportError as error:
         if count > 1 or petsc_options:
             what = f"running on {count} ranks" if count > 1 else f"the option {petsc_options[0]}"
@@ -48,4 +49,4 @@ def join(petsc_options: Sequence[str]) -> World:
             f"{count} processes were started, but each is alone in MPI; use the mpiexec of the"
             f" MPI that mpi4py was built with ({stack})"
         )
-    return World(Ranks(comm), stack)
+    return World(Ranks(comm), stack, real_only)

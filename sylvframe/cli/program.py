@@ -14,6 +14,8 @@ from contextlib import ExitStack, nullcontext, redirect_stdout
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
+
 from sylvframe.cli import report
 from sylvframe.cli.arguments import parser, split_petsc_options
 from sylvframe.cli.equations import FROM_FILES
@@ -93,7 +95,7 @@ def _run(args: Namespace, world: World) -> None:
     elif args.command == "example":
         _solve_example(args, args.name, args.size, ranks)
     else:
-        _solve(args, _read(args, ranks), DEFAULT_TOLERANCE, ranks)
+        _solve(args, _read(args, world), DEFAULT_TOLERANCE, ranks)
 
 
 def _welcome(args: Namespace, world: World) -> None:
@@ -114,19 +116,21 @@ def _solve_example(args: Namespace, name: str, size: int | None, ranks: Ranks) -
     _solve(args, example(name, size, ranks.comm), EXAMPLES[name].tol, ranks)
 
 
-def _read(args: Namespace, ranks: Ranks) -> Equation:
+def _read(args: Namespace, world: World) -> Equation:
     """The first rank reads the files, and deals out the rows."""
-    equation = None
+    equation, ranks = None, world.ranks
     with ranks.together():
         if ranks.rank == 0:
             reader = Reader()
             equation = FROM_FILES[args.command](args, reader)
             if args.output is not None:
                 check_output(args.output, reader.paths)
-    if ranks.comm is not None:
+    if equation is None or ranks.size > 1:
         return distribute(equation, ranks.comm)
-    assert equation is not None
-    return equation
+    if world.real_only and any(map(np.iscomplexobj, equation.parts())):
+        _complain("warning", "the data are complex and this PETSc is real, so SciPy stands in")
+        return equation
+    return equation if ranks.comm is None else distribute(equation, ranks.comm)
 
 
 def _solve(args: Namespace, equation: Equation, default_tol: float, ranks: Ranks) -> None:
@@ -146,6 +150,6 @@ def _solve(args: Namespace, equation: Equation, default_tol: float, ranks: Ranks
     if args.json:
         print(json.dumps(facts), flush=True)
     elif not args.quiet:
-        print(report.summary(facts), flush=True)
+        print(report.summary(facts, failed=failure is not None), flush=True)
     if failure is not None:
         raise failure

@@ -60,9 +60,11 @@ def record(
     }
 
 
-def summary(facts: Mapping[str, Any]) -> str:
+def summary(facts: Mapping[str, Any], failed: bool) -> str:
     rank = "" if facts["rank"] is None else f" of rank {facts['rank']}"
-    verdict = "solved" if facts["converged"] else "not converged"
+    verdict = (
+        "not converged" if failed else "solved" if facts["converged"] else "solved to rounding"
+    )
     return (
         f"{verdict}: X is {facts['shape'][0]} x {facts['shape'][1]}{rank},"
         f" residual {facts['residual']:.2e} (tol {facts['tol']:g})\n"

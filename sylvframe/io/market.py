@@ -9,6 +9,7 @@ from __future__ import annotations
 import codecs
 import io
 import re
+from operator import contains
 from typing import Any
 
 import scipy.io
@@ -19,6 +20,7 @@ _BANNER = b"%%matrixmarket"
 _INTEGER = rb"-?\d+"
 _REAL = rb"-?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
 _INDICES = {b"coordinate": [_INTEGER, _INTEGER], b"array": []}
+_SYMMETRIES = (b"general", b"symmetric", b"skew-symmetric", b"hermitian")
 _VALUES = {
     b"real": [_REAL],
     b"double": [_REAL],
@@ -37,7 +39,8 @@ def is_market(start: bytes) -> bool:
 def read_market(content: bytes) -> Any:
     banner, _, text = _plain(content).lstrip().partition(b"\n")
     words = banner.split()
-    if len(words) != 5 or words[2] not in _INDICES or words[3] not in _VALUES:
+    known = ([_BANNER], [b"matrix"], _INDICES, _VALUES, _SYMMETRIES)
+    if len(words) != 5 or not all(map(contains, known, words)):
         raise InputError(f"its header {_quoted(banner)} is not one of Matrix Market's")
     _, _, storage, field, symmetry = words
     # Emptying comment lines, not removing them, keeps the line numbers in messages true.

@@ -46,13 +46,19 @@ class Reader:
     def model(self, source: str, needed: Sequence[str]) -> dict[str, Matrix]:
         """The `needed` matrices, and `E` if there is one, from one file or from `stem.A`, ..."""
         path = Path(source)
-        if path.is_file():
+        if path.is_dir():
+            raise InputError(f"{source} is a folder, not a model")
+        if path.exists():
             names = [*needed, "E"] if {"E", "e"} & set(self._variables(path)) else needed
-            return {name: self._variable(path, name) for name in names}
-        if not Path(f"{source}.A").exists():
-            raise InputError(f"there is no model file {source}, and no {source}.A either")
-        names = [*needed, "E"] if Path(f"{source}.E").exists() else needed
-        return {name: self.matrix(f"{source}.{name}", name) for name in names}
+            model = {name: self._variable(path, name) for name in names}
+        else:
+            files = {name: _part_of(source, name) for name in [*needed, "E"]}
+            if not files["A"].exists():
+                raise InputError(f"there is no model file {source}, and no {source}.A either")
+            names = list(files) if files["E"].exists() else needed
+            model = {name: self.matrix(str(files[name]), name) for name in names}
+        # MATLAB writes the identity as E = [].
+        return {name: M for name, M in model.items() if name != "E" or M.shape != (0, 0)}
 
     def _variable(self, path: Path, name: str) -> Matrix:
         variables = self._variables(path)
@@ -76,6 +82,12 @@ class Reader:
             with _blaming(path):
                 self._files[path] = _load(path)
         return self._files[path]
+
+
+def _part_of(stem: str, name: str) -> Path:
+    """`stem.A`, or the same with a suffix that such files often get."""
+    paths = [Path(f"{stem}.{name}{suffix}") for suffix in ("", ".mtx", ".gz", ".mtx.gz")]
+    return next(filter(Path.exists, paths), paths[0])
 
 
 def _listing(names: Any) -> str:
@@ -130,5 +142,8 @@ def _load_npz(path: Path) -> dict[str, Any]:
 def _load_mat(path: Path) -> dict[str, Any]:
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)  # SciPy only warns of an unreadable variable
-        variables = scipy.io.loadmat(file, spmatrix=False)
+        try:
+            variables = scipy.io.loadmat(file, spmatrix=False)
+        except OSError as error:
+            raise InputError(f"it is cut short or damaged ({error})") from error
     return {name: value for name, value in variables.items() if not name.startswith("__")}

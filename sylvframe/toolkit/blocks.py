@@ -9,11 +9,13 @@ import numpy as np
 import scipy.linalg as la
 
 from sylvframe.blas import gemm
+from sylvframe.errors import BreakdownError
 from sylvframe.layout import Layout
 from sylvframe.ranks import Array
 
 EPS = float(np.finfo(float).eps)
 
+_MOST_PASSES = 10
 _CACHED_ENTRIES = 2**17  # a slab of this many entries stays in cache during its QR
 
 
@@ -57,28 +59,38 @@ def orthonormalise(layout: Layout, block: Array, basis: Array | None = None) -> 
     """Orthonormal columns for what `block` adds to the orthonormal `basis`. Collective.
 
     Directions that are dependent to rounding are dropped, so the result may be narrower than
-    `block`, or empty. This is block Gram-Schmidt, done twice.
+    `block`, or empty. This is block Gram-Schmidt, done twice, and again for as long as a pass
+    meets cancellation, as it does once rounding noise has been blown up to unit length.
     """
     basis = block[:, :0] if basis is None else basis
-    # The first pass leaves unit columns. One that the second pass halves was rounding noise.
-    for negligible in (16 * EPS, 0.5):
+    for done in range(_MOST_PASSES):
         overlap = layout.inner(basis, block)
         if overlap.size:
             block = block - gemm(basis, overlap)
         R = triangle(layout, [block])
-        block = gemm(block, layout.ranks.once(partial(_normaliser, overlap, R, negligible)))
-    return block
+        # What lies in the basis leaves a rest as large as the basis's own error, on every pass.
+        negligible = 16 * EPS * 4**done
+        normaliser, smallest = layout.ranks.once(partial(_normaliser, overlap, R, negligible))
+        block = gemm(block, normaliser)
+        if done and smallest > 0.5:
+            return block
+    raise BreakdownError("a block would not become orthogonal to the basis")
 
 
-def _normaliser(overlap: Array, R: Array, negligible: float) -> Array:
-    """The matrix that takes a block with the triangle `R` to orthonormal columns."""
+def _normaliser(overlap: Array, R: Array, negligible: float) -> tuple[Array, float]:
+    """What takes a block with the triangle `R` to orthonormal columns.
+
+    The second result is the least singular value that is kept, for columns of unit length.
+    """
     if R.size == 0:
-        return np.zeros((R.shape[1], 0))
+        return np.zeros((R.shape[1], 0)), 1.0
     lengths = column_norms(np.vstack([overlap, R]))
+    if not np.isfinite(lengths).all():
+        raise BreakdownError("a block has entries that are not finite")
     lengths[lengths < np.finfo(float).tiny / EPS] = np.inf
     _, values, Vh = svd(R / lengths)
-    keep = values > negligible
-    return Vh[keep].conj().T / values[keep] / lengths[:, None]
+    keep = values > negligible * max(1, values[0])
+    return Vh[keep].conj().T / values[keep] / lengths[:, None], values[keep].min(initial=1)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

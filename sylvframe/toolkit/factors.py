@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sylvframe.blas import gemm
+from sylvframe.errors import InputError
 from sylvframe.layout import Layout
 from sylvframe.ranks import Array
 from sylvframe.toolkit.blocks import EPS, frobenius, orthonormalise, svd
@@ -73,8 +74,14 @@ class Factors:
 
 def _product(P: Array, core: Array, Q: Array) -> Array:
     """`P core Qᴴ`, or zero if its terms cancel and leave only rounding errors."""
-    product, terms = P @ core @ Q.conj().T, abs(P) @ abs(core) @ abs(Q).T
-    return product if frobenius(product) > 4 * EPS * frobenius(terms) else np.zeros_like(product)
+    with np.errstate(all="ignore"):
+        product, terms = P @ core @ Q.conj().T, frobenius(abs(P) @ abs(core) @ abs(Q).T)
+    if not 1e-290 < terms < 1e305 and (P.any(axis=0) @ (core != 0) @ Q.any(axis=0)):
+        size = "small" if terms < 1 else "large"
+        raise InputError(
+            f"the product of the factors is too {size} for double precision; scale them"
+        )
+    return product if frobenius(product) > 4 * EPS * terms else np.zeros_like(product)
 
 
 def _hermitian_part(core: Array) -> Array:

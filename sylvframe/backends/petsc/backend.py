@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from sylvframe.backends.base import Backend
 from sylvframe.backends.exchange import move_rows
-from sylvframe.backends.inputs import Matrix, as_matrix, is_petsc
+from sylvframe.backends.inputs import Matrix, as_matrix, is_petsc, require_same_everywhere
 from sylvframe.backends.petsc import matrices
 from sylvframe.backends.petsc.groups import PoleGroups
 from sylvframe.backends.petsc.library import COMPLEX_BUILD, MPI, PETSc
@@ -25,19 +25,18 @@ from sylvframe.ranks import Ranks
 
 class PetscBackend(Backend):
     def __init__(self, comms: Sequence[Any], options_prefix: str | None) -> None:
-        super().__init__(Ranks(_common(comms)))
+        ranks = Ranks(_common(comms))
         prefix = "sylv_" if options_prefix is None else options_prefix
         if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z]\w*", prefix):
             raise InputError(f"options_prefix must be a word such as 'sylv_', not {prefix!r}")
         self._options = UserOptions(prefix)
-        self.systems = systems = PoleGroups(self.ranks, self._options)
-        self.resources.callback(systems.close)
+        super().__init__(ranks, PoleGroups(ranks, self._options))
 
     def require_complex(self, name: str) -> None:
         if not COMPLEX_BUILD:
             raise InputError(
                 f"{name} is complex, but this PETSc was built for real numbers; use a complex"
-                " build, or pass NumPy and SciPy matrices to solve in one process"
+                " build, or solve in one process, where SciPy serves"
             )
 
     def export(self, rows: Matrix, layout: Layout) -> Any:
@@ -62,7 +61,13 @@ class PetscBackend(Backend):
     def _rows(self, matrix: Any, name: str, layout: Layout) -> Matrix:
         if not is_petsc(matrix):
             with self.ranks.together():
-                return as_matrix(matrix, name)[layout.owned]
+                whole = as_matrix(matrix, name)
+            require_same_everywhere(whole, name, self.ranks)
+            return whole[layout.owned]
+        if isinstance(matrix, list | tuple) and not self.ranks.all(
+            len({vector.getLocalSize() for vector in matrix}) == 1
+        ):
+            raise InputError(f"the vectors of {name} differ in their layouts")
         if isinstance(matrix, PETSc.Mat):
             if not matrices.has_entries(matrix):
                 raise InputError(f"{name} must hold its entries, not be a {matrix.getType()} Mat")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,11 @@ from sylvframe.backends.petsc.options import UserOptions
 from sylvframe.backends.petsc.recipes import SCIPY_SUPERLU, Recipe, recipes
 from sylvframe.backends.petsc.shifted import ShiftedMatrix
 from sylvframe.backends.scipy.solvers import factorise
-from sylvframe.errors import BreakdownError, SingularShiftError
+from sylvframe.errors import BreakdownError, InputError, SingularShiftError
 from sylvframe.ranks import Array
 
+_MUMPS_SINGULAR = (-6, -10, -40)
+_MUMPS_OUT_OF_MEMORY = (-5, -7, -8, -9, -13, -19)
 _REASONS = {
     code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if "DIVERGED" in name
 }
@@ -49,18 +51,23 @@ class KspSolver:
 
     def _first_solve(self, rhs: Array) -> Array:
         """Factorise. The fast recipes do not pivot, so each has to show that it works."""
-        for recipe in self._recipes:
-            self._ksp = PETSc.KSP().create(self._matrix.layout.ranks.comm)
-            try:
-                self._set_up(recipe)
-                solution = self._solve(rhs)
-                if not self._direct or self._is_backward_stable(rhs, solution):
-                    return solution
-            except SingularShiftError:
-                pass
+        for recipe in self._recipes[:-1]:
+            with suppress(BreakdownError, InputError):  # a package may lack Cholesky
+                return self._try(recipe, rhs)
+        return self._try(self._recipes[-1], rhs)
+
+    def _try(self, recipe: Recipe, rhs: Array) -> Array:
+        self._ksp = PETSc.KSP().create(self._matrix.layout.ranks.comm)
+        try:
+            self._set_up(recipe)
+            solution = self._solve(rhs)
+            if self._direct and not self._is_backward_stable(rhs, solution):
+                raise SingularShiftError(self._matrix.shift)
+        except BaseException:
             self._ksp.destroy()
-        self._ksp = None
-        raise SingularShiftError(self._matrix.shift)
+            self._ksp = None
+            raise
+        return solution
 
     def _set_up(self, recipe: Recipe) -> None:
         ksp, matrix = self._ksp, self._matrix
@@ -79,7 +86,19 @@ class KspSolver:
             if self._options.mention(""):
                 raise self._options.rejected(error) from error
             raise BreakdownError(f"PETSc could not factorise a shifted matrix: {error}") from error
+        if recipe.package == "mumps":
+            self._check_mumps()
         self._blocked = recipe.package == "mumps" and not self._options.mention("ksp_")
+
+    def _check_mumps(self) -> None:
+        """PETSc's set-up does not raise when MUMPS fails."""
+        with destroying(self._ksp.getPC()) as pc, destroying(pc.getFactorMatrix()) as factor:
+            status = factor.getMumpsInfog(1)
+        if status in _MUMPS_SINGULAR:
+            raise SingularShiftError(self._matrix.shift)
+        if status < 0:
+            cause = "ran out of memory" if status in _MUMPS_OUT_OF_MEMORY else "failed"
+            raise BreakdownError(f"MUMPS {cause}, with INFOG(1) = {status}")
 
     def _solve(self, rhs: Array) -> Array:
         if not self._blocked or rhs.shape[1] < 2:

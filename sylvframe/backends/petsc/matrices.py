@@ -92,8 +92,11 @@ def new_shell(product: BlockMap, layout: Layout) -> Any:
     """A square `Mat` that multiplies by calling `product` on one column."""
 
     class Context:
-        def mult(self, _mat: Any, x: Any, y: Any) -> None:
-            y.getArray()[:] = product(x.getArray(readonly=True)[:, None])[:, 0]
+        def mult(self, mat: Any, x: Any, y: Any) -> None:
+            try:
+                y.getArray()[:] = product(x.getArray(readonly=True)[:, None].copy())[:, 0]
+            finally:
+                del mat, x, y  # or a traceback through here would keep them from being destroyed
 
     sizes = (layout.local_size, layout.size)
     mat = PETSc.Mat().createPython((sizes, sizes), Context(), comm=layout.ranks.comm)

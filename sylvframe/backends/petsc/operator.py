@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
 import numpy as np
@@ -45,9 +45,11 @@ class PetscOperator(BuiltinOperator):
         return self._resources.enter_context(destroying(thing))
 
     def multiply(self, block: Array, adjoint: bool = False) -> Array:
-        if not adjoint:
-            return by_columns(self._mat.mult, block, *self._vectors)
-        return by_columns(self._mat.multTranspose, block.conj(), *self._vectors).conj()
+        # A shell is the user's code, and may fail on some ranks only.
+        with self.layout.ranks.together() if self.rows is None else nullcontext():
+            if not adjoint:
+                return by_columns(self._mat.mult, block, *self._vectors)
+            return by_columns(self._mat.multTranspose, block.conj(), *self._vectors).conj()
 
     def _transposed(self) -> Operator:
         common = (self.name, self.layout, self._options, self._resources)

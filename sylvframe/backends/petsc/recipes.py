@@ -9,6 +9,7 @@ from sylvframe.backends.fill import Fill
 from sylvframe.backends.petsc.library import has_package
 from sylvframe.backends.petsc.options import UserOptions
 from sylvframe.backends.petsc.shifted import ShiftedMatrix
+from sylvframe.errors import InputError
 
 SCIPY_SUPERLU = "scipy"
 
@@ -49,6 +50,10 @@ def recipes(matrix: ShiftedMatrix, fill: Fill, options: UserOptions) -> list[Rec
     # Few packages have a Cholesky factorisation for complex Hermitian matrices.
     maybe_definite = matrix.real and matrix.hermitian and matrix.signed_diagonal
     asked = options.get("pc_type")
+    if asked == "cholesky" and not matrix.hermitian:
+        raise InputError(
+            f"-{options.prefix}pc_type cholesky needs symmetric matrices and real shifts"
+        )
     kinds = [asked] if asked else ["cholesky", "lu"] if maybe_definite else ["lu"]
     package = options.package or (parallel_package() if ranks > 1 else None)
     if package is None and ranks > 1:

@@ -12,8 +12,11 @@ import slepc4py
 from sylvframe.errors import InputError
 
 
-def start(options: Sequence[str]) -> tuple[Any, str]:
-    """Initialise PETSc with these options. Return the world communicator and a description."""
+def start(options: Sequence[str]) -> tuple[Any, str, bool]:
+    """Initialise PETSc with these options.
+
+    Return the world communicator, a description of the stack, and whether it is for real numbers.
+    """
     importlib.import_module("mpi4py.MPI")  # first, for the reason given in `library`
     try:
         petsc4py.init(["sylvframe", *options])
@@ -29,4 +32,4 @@ def start(options: Sequence[str]) -> tuple[Any, str]:
     scalars = "complex" if COMPLEX_BUILD else "real"
     mumps = "with" if has_package("mumps") else "without"
     stack = f"PETSc {petsc} ({scalars}, {mumps} MUMPS), SLEPc {slepc}, {MPI.get_vendor()[0]} {mpi}"
-    return MPI.COMM_WORLD, stack
+    return MPI.COMM_WORLD, stack, not COMPLEX_BUILD

@@ -17,9 +17,7 @@ from sylvframe.ranks import Ranks
 
 class ScipyBackend(Backend):
     def __init__(self) -> None:
-        super().__init__(Ranks())
-        self.systems = systems = SequentialSystems()
-        self.resources.callback(systems.close)
+        super().__init__(Ranks(), SequentialSystems())
 
     def require_complex(self, name: str) -> None:
         """NumPy holds complex answers."""

@@ -27,12 +27,17 @@ class ScipyOperator(BuiltinOperator):
     def multiply(self, block: Array, adjoint: bool = False) -> Array:
         if block.size == 0:
             return block
-        if self.rows is None and np.iscomplexobj(block) and self._matrix.dtype.kind != "c":
-            return self.multiply(block.real, adjoint) + 1j * self.multiply(block.imag, adjoint)
         if isinstance(self._matrix, np.ndarray):
             return gemm(self._matrix, block, adjoint)
-        product = (self._matrix.T @ block.conj()).conj() if adjoint else self._matrix @ block
-        return np.asarray(product, np.result_type(product.dtype, float))
+        if self.rows is not None:
+            return (self.rows.T @ block.conj()).conj() if adjoint else self.rows @ block
+        if np.iscomplexobj(block) and self._matrix.dtype.kind != "c":
+            return self.multiply(block.real, adjoint) + 1j * self.multiply(block.imag, adjoint)
+        # Many a matvec is written for one-dimensional arrays only.
+        product = np.array(
+            [*map(self._matrix.rmatvec if adjoint else self._matrix.matvec, block.T)]
+        )
+        return product.T.astype(np.result_type(product.dtype, float), copy=False)
 
     def _transposed(self) -> Operator:
         if self.rows is not None:
