@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -28,6 +29,7 @@ class BuiltinOperator(ABC):
         self.layout = layout
         self.shape = (layout.size, layout.size)
         self.rows = rows
+        self._adjoint_of: weakref.ref[BuiltinOperator] | None = None
 
     @abstractmethod
     def multiply(self, block: Array, adjoint: bool = False) -> Array:
@@ -37,7 +39,7 @@ class BuiltinOperator(ABC):
     def shifted(self, shift: complex, mass: Operator | None) -> BlockMap: ...
 
     @abstractmethod
-    def _transposed(self) -> Operator: ...
+    def _transposed(self) -> BuiltinOperator: ...
 
     @abstractmethod
     def _ritz_values(self, product: BlockMap, start: Array, hermitian: bool) -> Array:
@@ -48,11 +50,16 @@ class BuiltinOperator(ABC):
         return product.real if self.structure.real and np.isrealobj(block) else product
 
     def adjoint(self) -> Operator:
-        return self if self.structure.hermitian else self._adjoint
+        if self.structure.hermitian:
+            return self
+        return (self._adjoint_of and self._adjoint_of()) or self._adjoint
 
     @cached_property
     def _adjoint(self) -> Operator:
-        return self._transposed()
+        adjoint = self._transposed()
+        adjoint.structure = self.structure
+        adjoint._adjoint_of = weakref.ref(self)  # a cycle would keep both alive after the solve
+        return adjoint
 
     @cached_property
     def structure(self) -> Structure:

@@ -51,7 +51,7 @@ class PetscOperator(BuiltinOperator):
                 return by_columns(self._mat.mult, block, *self._vectors)
             return by_columns(self._mat.multTranspose, block.conj(), *self._vectors).conj()
 
-    def _transposed(self) -> Operator:
+    def _transposed(self) -> BuiltinOperator:
         common = (self.name, self.layout, self._options, self._resources)
         if self.rows is not None:
             with destroying(self._mat.transpose(PETSc.Mat())) as transposed:

@@ -39,7 +39,7 @@ class ScipyOperator(BuiltinOperator):
         )
         return product.T.astype(np.result_type(product.dtype, float), copy=False)
 
-    def _transposed(self) -> Operator:
+    def _transposed(self) -> BuiltinOperator:
         if self.rows is not None:
             adjoint = self.rows.T.conj()
             adjoint = adjoint.tocsr() if sp.issparse(adjoint) else adjoint
