@@ -47,7 +47,8 @@ def test_forms(form, place):
 
 
 def test_scalars_vectors_and_booleans(place):
-    assert sf.solve(place(sf.Lyapunov(-2, 8))).residual < 1e-15
+    X = sf.solve(place(sf.Lyapunov(-2, 8))).X
+    assert sf.LowRank(X, 1).to_dense().item() == pytest.approx(2, rel=1e-14)
     X = sf.solve(place(sf.Lyapunov(np.eye(2, dtype=bool), sf.LowRank([True, True])))).X
     assert X.to_dense() == pytest.approx(np.full((2, 2), -0.5))
 
