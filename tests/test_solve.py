@@ -138,6 +138,15 @@ def test_running_out_of_iterations_keeps_the_best_answer(place):
     assert solution.residual < 0.01
 
 
+def test_a_factorisation_that_runs_out_of_memory(monkeypatch):
+    def splu(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr("sylvframe.backends.scipy.solvers.splu", splu)
+    with pytest.raises(sf.NotConvergedError, match="ran out of memory"):
+        sf.solve(heat())
+
+
 def test_that_error_can_be_pickled():
     with pytest.raises(sf.NotConvergedError) as raised:
         sf.solve(heat(), max_iterations=1)

@@ -26,6 +26,8 @@ def factorise(matrix: Matrix, shift: complex, hermitian: bool = False) -> BlockM
         bare = _superlu(matrix) if sp.issparse(matrix) else _lapack(matrix, hermitian)
     except la.LinAlgError as error:
         raise SingularShiftError(shift) from error
+    except MemoryError as error:
+        raise BreakdownError("a factorisation of a shifted matrix ran out of memory") from error
     real = np.isrealobj(matrix)
 
     def solve(block: Array) -> Array:
