@@ -21,6 +21,7 @@ class SequentialSystems:
 
     def __init__(self) -> None:
         self._solvers: dict[tuple[Pencil, complex], BlockMap] = {}
+        self._costs: dict[Pencil, Costs] = {}
 
     def solve(self, systems: Sequence[tuple[Pencil, complex, Array]]) -> list[Array]:
         return [self._solver(pencil, plain(shift))(block) for pencil, shift, block in systems]
@@ -35,6 +36,11 @@ class SequentialSystems:
             close(self._solvers.pop((pencil, shift)))
 
     def costs(self, pencil: Pencil) -> Costs:
+        if pencil not in self._costs:
+            self._costs[pencil] = self._forecast(pencil)
+        return self._costs[pencil]
+
+    def _forecast(self, pencil: Pencil) -> Costs:
         matrices, ranks = entries(pencil), pencil.layout.ranks
         if matrices is None or ranks.size > 1:
             return iterative_costs(pencil.layout.size, ranks.size)

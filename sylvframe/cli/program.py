@@ -125,12 +125,13 @@ def _read(args: Namespace, world: World) -> Equation:
             equation = FROM_FILES[args.command](args, reader)
             if args.output is not None:
                 check_output(args.output, reader.paths)
-    if equation is None or ranks.size > 1:
-        return distribute(equation, ranks.comm)
-    if world.real_only and any(map(np.iscomplexobj, equation.parts())):
-        _complain("warning", "the data are complex and this PETSc is real, so SciPy stands in")
-        return equation
-    return equation if ranks.comm is None else distribute(equation, ranks.comm)
+    if equation is not None and ranks.size == 1:
+        if ranks.comm is None:
+            return equation
+        if world.real_only and any(map(np.iscomplexobj, equation.parts())):
+            _complain("warning", "the data are complex and this PETSc is real, so SciPy stands in")
+            return equation
+    return distribute(equation, ranks.comm)
 
 
 def _solve(args: Namespace, equation: Equation, default_tol: float, ranks: Ranks) -> None:
