@@ -172,7 +172,7 @@ def test_a_failed_write_leaves_the_old_file(run, monkeypatch, folder):
 
     assert run("gramian stem --output X.npz").status == 0
     before = sorted(folder.iterdir()), Path("X.npz").read_bytes()
-    monkeypatch.setattr("sylvframe.io.writing._NpzWriter.append", full_disk)
+    monkeypatch.setattr("sylvframe.io.containers.Container.append", full_disk)
     result = run("gramian stem --tol 1e-3 --output X.npz")
     assert result.status == 2
     assert "cannot write X.npz: No space left" in result.err

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import os
-import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.io
 
 from sylvframe.backends import backend_for
 from sylvframe.backends.base import Backend
 from sylvframe.backends.exchange import move_rows
 from sylvframe.backends.inputs import shape_of
 from sylvframe.errors import InputError
+from sylvframe.io.containers import CONTAINERS, Container
 from sylvframe.layout import Layout
 from sylvframe.lowrank import LowRank
 from sylvframe.ranks import Array, Ranks
@@ -30,14 +29,14 @@ class _Tall(NamedTuple):
     rows: Array
     layout: Layout
 
-    def on_first_rank(self, columns: slice = slice(None)) -> Array:
+    def column_on_first_rank(self, index: int) -> Array:
         first = Layout.even(self.layout.ranks, self.layout.size, owners=range(1))
-        return move_rows(self.rows[:, columns], self.layout, first)
+        return move_rows(self.rows[:, index : index + 1], self.layout, first)
 
 
 def check_output(path: Path, inputs: Sequence[Path]) -> None:
     """Find out before the solve whether its answer can be written, and that nothing is lost."""
-    if path.suffix.lower() not in (".npz", ".mat"):
+    if path.suffix.lower() not in CONTAINERS:
         raise InputError(f"cannot write {path}: the name must end in .npz or .mat")
     with _blaming(path):
         if path.exists() and not path.is_file():
@@ -59,11 +58,11 @@ def write_solution(path: Path, solution: Solution) -> None:
         "residual": np.array(solution.residual),
         "converged": np.array(solution.converged),
     }
-    write = _write_npz if path.suffix.lower() == ".npz" else _write_mat
+    container = CONTAINERS[path.suffix.lower()]()
     with backend_for(talls.values()) as backend, _blaming(path):
         local = {name: _local(matrix, name, backend) for name, matrix in talls.items()}
         try:
-            write(_temporary(path), local, smalls, backend.ranks)
+            _write(container, _temporary(path), local, smalls, backend.ranks)
             backend.ranks.once(lambda: _temporary(path).replace(path.resolve()))
         finally:
             if backend.ranks.rank == 0:
@@ -83,59 +82,27 @@ def _temporary(path: Path) -> Path:
 def _blaming(path: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, scipy.io.matlab.MatWriteError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot write {path}: {cause}") from error
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
-def _write_mat(path: Path, talls: dict[str, _Tall], smalls: dict[str, Array], ranks: Ranks) -> None:
-    """SciPy's writer takes whole matrices, so the first rank has to hold them."""
-    whole = {name: tall.on_first_rank() for name, tall in talls.items()}
-    ranks.once(lambda: scipy.io.savemat(str(path), whole | smalls, appendmat=False))
-
-
-def _write_npz(path: Path, talls: dict[str, _Tall], smalls: dict[str, Array], ranks: Ranks) -> None:
+def _write(
+    container: Container,
+    path: Path,
+    talls: dict[str, _Tall],
+    smalls: dict[str, Array],
+    ranks: Ranks,
+) -> None:
     """The tall matrices pass through the first rank a column at a time."""
-    writer = _NpzWriter()
     try:
-        ranks.once(lambda: writer.start(path, smalls))
+        ranks.once(partial(container.start, path, smalls))
         for name, tall in talls.items():
-            width = tall.rows.shape[1]
-            ranks.once(
-                partial(writer.begin_matrix, name, (tall.layout.size, width), tall.rows.dtype)
-            )
-            for index in range(width):
-                ranks.once(partial(writer.append, tall.on_first_rank(slice(index, index + 1))))
-        ranks.once(writer.close)
+            shape, dtype = (tall.layout.size, tall.rows.shape[1]), tall.rows.dtype
+            for part in container.parts(dtype):
+                ranks.once(partial(container.begin, name, shape, dtype, part))
+                for index in range(shape[1]):
+                    ranks.once(partial(container.append, part(tall.column_on_first_rank(index))))
+        ranks.once(container.close)
     finally:
         with suppress(OSError):  # what went wrong first is on its way already
-            writer.close()
-
-
-class _NpzWriter:
-    """An NPZ file is a zip archive of NPY files, and an NPY file can be stored by columns."""
-
-    def __init__(self) -> None:
-        self._files, self._members = ExitStack(), ExitStack()
-
-    def start(self, path: Path, smalls: dict[str, Array]) -> None:
-        self._archive = self._files.enter_context(zipfile.ZipFile(path, "w"))
-        self._files.enter_context(self._members)
-        for name, array in smalls.items():
-            np.save(self._open(name), array, allow_pickle=False)
-
-    def begin_matrix(self, name: str, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
-        header = {"descr": dtype.str, "fortran_order": True, "shape": shape}
-        np.lib.format.write_array_header_1_0(self._open(name), header)
-
-    def append(self, column: Array) -> None:
-        self._member.write(column.tobytes())
-
-    def close(self) -> None:
-        self._files.close()
-
-    def _open(self, name: str) -> IO[bytes]:
-        self._members.close()
-        member = self._archive.open(f"{name}.npy", "w", force_zip64=True)
-        self._member: IO[bytes] = self._members.enter_context(member)
-        return self._member
+            container.close()
