@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import sylvframe as sf
-from sylvframe.backends.scipy import solvers
+from sylvframe.pipeline.plugins.registry import solvers
 from sylvframe_kronecker.system import System
 from workloads import Workload
 
@@ -45,7 +45,7 @@ class Calls:
             stack.enter_context(patch.object(System, "multiply", multiply))
             stack.enter_context(patch.object(solvers, "factorise", factorise))
             if on_petsc:
-                from sylvframe.backends.petsc.ksp import KspSolver
+                from sylvframe.backends.shifted.petsc.ksp import KspSolver
 
                 def call(solver: Any, block: Any, original: Any = KspSolver.__call__) -> Any:
                     return original(solver, self._note(solver, solver._matrix.rows, block))

@@ -12,10 +12,6 @@ Importing it initialises neither MPI nor PETSc.
 from importlib.metadata import version as _version
 
 from sylvframe import compat
-from sylvframe.conditioning import Condition, condition
-from sylvframe.distribution import distribute
-from sylvframe.driver import explain, prepare, solve
-from sylvframe.energy import energy_norm
 from sylvframe.equations import (
     DiscreteLyapunov,
     DiscreteSylvester,
@@ -24,6 +20,10 @@ from sylvframe.equations import (
     MultiTerm,
     Sylvester,
 )
+from sylvframe.equations.distribution import distribute
+from sylvframe.equations.explanation import Explanation
+from sylvframe.equations.lowrank import LowRank
+from sylvframe.equations.solution import Progress, Solution
 from sylvframe.errors import (
     AccuracyWarning,
     InputError,
@@ -35,15 +35,16 @@ from sylvframe.errors import (
     SylvframeWarning,
     UnsuitableMethodError,
 )
-from sylvframe.explanation import Explanation
-from sylvframe.hookspecs import hookimpl
 from sylvframe.io.solutions import load, save
-from sylvframe.lowrank import LowRank
-from sylvframe.prepared import Prepared
+from sylvframe.linalg.operators import Operator, Structure
+from sylvframe.pipeline.calls import explain, prepare, solve
+from sylvframe.pipeline.plugins.hookspecs import hookimpl
+from sylvframe.pipeline.plugins.registry import shift_strategies, solvers
+from sylvframe.pipeline.prepared import Prepared
+from sylvframe.pipeline.verify.conditioning import Condition, condition
 from sylvframe.problem import Problem
-from sylvframe.protocols import Assessment, Operator, ShiftStrategy, Solver, Step, Structure
-from sylvframe.registry import shift_strategies, solvers
-from sylvframe.solution import Progress, Solution
+from sylvframe.problem.energy import energy_norm
+from sylvframe.toolkit.protocols import Assessment, ShiftStrategy, Solver, Step
 
 __version__ = _version("sylvframe")
 

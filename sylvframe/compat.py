@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sylvframe.driver import solve
 from sylvframe.equations import DiscreteLyapunov, Equation, Lyapunov, Sylvester
 from sylvframe.errors import AccuracyWarning, InputError, NotConvergedError
-from sylvframe.ranks import Array
+from sylvframe.parallel.ranks import Array
+from sylvframe.pipeline.calls import solve
 
 __all__ = ["solve_continuous_lyapunov", "solve_discrete_lyapunov", "solve_sylvester"]
 

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 from numpy.linalg import LinAlgError
-
-if TYPE_CHECKING:
-    from sylvframe.solution import Solution
 
 
 class SylvframeError(Exception):
@@ -27,13 +24,13 @@ class SingularEquationError(SylvframeError, LinAlgError):
 
 
 class NotConvergedError(SylvframeError):
-    """The tolerance was not reached. `solution` holds the best answer so far."""
+    """The tolerance was not reached. `solution` is a `Solution` with the best answer so far."""
 
-    def __init__(self, message: str, solution: Solution) -> None:
+    def __init__(self, message: str, solution: Any) -> None:
         super().__init__(message)
         self.solution = solution
 
-    def __reduce__(self) -> tuple[type[NotConvergedError], tuple[str, Solution]]:
+    def __reduce__(self) -> tuple[type[NotConvergedError], tuple[str, Any]]:
         return type(self), (str(self), self.solution)
 
 

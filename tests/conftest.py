@@ -20,7 +20,7 @@ import sylvframe as sf
 import sylvframe.io.hdf5
 from sylvframe.cli import main
 from sylvframe.cli.launch import World
-from sylvframe.ranks import Ranks
+from sylvframe.parallel.ranks import Ranks
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
@@ -72,7 +72,7 @@ def pytest_runtest_makereport(item):
 
 @pytest.fixture
 def comm(request):
-    from sylvframe.backends.petsc.library import PETSc
+    from sylvframe.backends.petsc_common.library import PETSc
 
     comm = world(request.config)
     yield comm
@@ -98,7 +98,7 @@ def takes_complex(any_comm):
     """Whether the back end under test can hold complex data."""
     if any_comm is None:
         return True
-    from sylvframe.backends.petsc.library import COMPLEX_BUILD
+    from sylvframe.backends.petsc_common.library import COMPLEX_BUILD
 
     return COMPLEX_BUILD
 

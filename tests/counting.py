@@ -53,7 +53,7 @@ def _counting_class(steps):
 def counted_solve(equation, method, **arguments):
     """The solution, and the `Traffic` of each step. The last entry is that of the final check."""
     from sylvframe.backends.petsc import backend
-    from sylvframe.backends.petsc.library import PETSc
+    from sylvframe.backends.petsc_common.library import PETSc
 
     PETSc.Log.begin()
     steps, event, common = [Traffic()], PETSc.Log.Event("Counted"), backend._common

@@ -20,7 +20,7 @@ from helpers import (
     normal,
     unfinished,
 )
-from sylvframe.backends.fill import FACTOR_SHARE, Fill
+from sylvframe.backends.shifted.fill import FACTOR_SHARE, Fill
 from sylvframe_adi.zolotarev import Intervals
 
 
@@ -91,7 +91,7 @@ def test_wachspress_shifts_meet_the_tolerance_in_one_pass(place):
 
 @pytest.fixture
 def factorised(monkeypatch):
-    from sylvframe.backends.scipy import solvers
+    from sylvframe.pipeline.plugins.registry import solvers
 
     shifts, factorise = [], solvers.factorise
     monkeypatch.setattr(
@@ -117,7 +117,9 @@ def test_a_long_run_stays_narrow(place):
 
 def test_factorisations_are_given_up_when_memory_is_short(monkeypatch, factorised):
     room_for_one = 1.5 * Fill.of(heat().A, None).bytes / FACTOR_SHARE
-    monkeypatch.setattr("sylvframe.backends.systems.memory_per_rank", lambda _: room_for_one)
+    monkeypatch.setattr(
+        "sylvframe.backends.shifted.sequential.memory_per_rank", lambda _: room_for_one
+    )
     solution = sf.solve(heat(), "adi", shifts=[-30, -200, -900])
     assert_solves(heat(), solution)
     assert len(factorised) == solution.iterations
@@ -125,7 +127,7 @@ def test_factorisations_are_given_up_when_memory_is_short(monkeypatch, factorise
 
 @pytest.mark.mpi(min_size=2)
 def test_pole_groups_factorise_the_coming_shifts(comm, monkeypatch):
-    from sylvframe.backends.petsc.ksp import KspSolver
+    from sylvframe.backends.shifted.petsc.ksp import KspSolver
 
     made, set_up = [], KspSolver._set_up
     monkeypatch.setattr(KspSolver, "_set_up", lambda *a: made.append(1) or set_up(*a))
@@ -196,7 +198,7 @@ def test_released_factorisations_are_freed_at_once(place, monkeypatch):
             return self._factors.solve(*arguments, **settings)
 
     alive, counts = weakref.WeakSet(), []
-    monkeypatch.setattr("sylvframe.backends.scipy.solvers.splu", Factors)
+    monkeypatch.setattr("sylvframe.backends.shifted.scipy_solvers.splu", Factors)
     gc.disable()
     try:
         sf.solve(place(heat(70)), "adi", tol=1e-3, monitor=lambda _: counts.append(len(alive)))

@@ -103,7 +103,9 @@ def test_explain_takes_the_arguments_of_solve():
 
 
 def offer(monkeypatch, *solvers):
-    monkeypatch.setattr("sylvframe.selection.solvers", lambda: {s.name: s for s in solvers})
+    monkeypatch.setattr(
+        "sylvframe.pipeline.plugins.registry.solvers", lambda: {s.name: s for s in solvers}
+    )
 
 
 class Hopeful(BlockKrylov):
@@ -143,9 +145,9 @@ def memory(monkeypatch, any_comm):
     """Sets the bytes that the factorisations believe all ranks to have together."""
 
     def set_to(size):
-        module = "systems" if any_comm is None else "petsc.planning"
+        module = "sequential" if any_comm is None else "petsc.planning"
         monkeypatch.setattr(
-            f"sylvframe.backends.{module}.memory_per_rank", lambda ranks: size / ranks.size
+            f"sylvframe.backends.shifted.{module}.memory_per_rank", lambda ranks: size / ranks.size
         )
 
     return set_to
@@ -161,7 +163,7 @@ def test_iterative_solvers_serve_where_no_factorisation_fits(
     method, equation, place, memory, monkeypatch
 ):
     memory(1e4)
-    monkeypatch.setattr("sylvframe.backends.scipy.solvers.splu", None)
+    monkeypatch.setattr("sylvframe.backends.shifted.scipy_solvers.splu", None)
     assert "iterative" in sf.explain(place(equation)).grounds[method]
     assert_solves(equation, sf.solve(place(equation), method, tol=1e-8), 1e-8)
 
@@ -180,7 +182,7 @@ def test_a_tight_factorisation_takes_over_from_an_iterative_solver(place, memory
 
 def test_an_iterative_solver_that_fails_says_why_it_was_taken(place, memory, monkeypatch):
     memory(1e3)
-    monkeypatch.setattr("sylvframe.backends.scipy.solvers._MOST_PRODUCTS", 300)
+    monkeypatch.setattr("sylvframe.backends.shifted.scipy_solvers._MOST_PRODUCTS", 300)
     with pytest.raises(sf.NotConvergedError, match="factorisation would not fit in memory"):
         sf.solve(place(rotation()), "sparse-dense")
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg as la
 
 import sylvframe as sf
-from sylvframe.registry import catalogue
+from sylvframe.pipeline.plugins.registry import catalogue
 from sylvframe.testing import ConformanceError, check_method
 
 

@@ -179,7 +179,7 @@ def test_sparse_dense_factorises_each_conjugate_pair_once(wide, place, any_comm,
 
 @pytest.mark.mpi
 def test_sparse_dense_shares_its_factorisations_among_the_ranks(comm, monkeypatch):
-    from sylvframe.backends.petsc.ksp import KspSolver
+    from sylvframe.backends.shifted.petsc.ksp import KspSolver
 
     made, set_up = [], KspSolver._set_up
     monkeypatch.setattr(KspSolver, "_set_up", lambda *a: made.append(1) or set_up(*a))

@@ -11,7 +11,7 @@ from PIL import Image
 
 import sylvframe as sf
 from helpers import assert_solves, heat, laplacian, normal
-from sylvframe.registry import catalogue
+from sylvframe.pipeline.plugins.registry import catalogue
 from sylvframe.testing import check_method
 
 ROOT = Path(__file__).parent.parent

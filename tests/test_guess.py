@@ -16,7 +16,7 @@ from helpers import (
     normal,
     residual,
 )
-from sylvframe.ranks import Ranks
+from sylvframe.parallel.ranks import Ranks
 
 N = convection(5, (3, 9))
 EQUATIONS = {

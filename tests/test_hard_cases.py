@@ -100,7 +100,7 @@ def test_a_residual_that_vanishes_by_luck_proves_nothing(place, monkeypatch):
             X = np.array([[2.0**53], [2 - 2.0**53]])[problem.rows.owned]
             yield sf.Step(estimate=None, size=1, answer=lambda: X)
 
-    monkeypatch.setattr("sylvframe.selection.solvers", lambda: {"lucky": Lucky()})
+    monkeypatch.setattr("sylvframe.pipeline.plugins.registry.solvers", lambda: {"lucky": Lucky()})
     with pytest.raises(sf.NotConvergedError):
         sf.solve(place(sf.Sylvester(np.ones((2, 2)), 0, np.full((2, 1), -2))))
 
@@ -115,7 +115,7 @@ def test_other_singular_equations(method, message, place):
 @pytest.mark.parametrize("method", DIRECT)
 @pytest.mark.parametrize("wide", [False, True])
 def test_a_direct_method_names_the_eigenvalues_by_itself(method, wide, place, monkeypatch):
-    monkeypatch.setattr("sylvframe.conditioning._QUICK_ORDER", 0)
+    monkeypatch.setattr("sylvframe.pipeline.verify.conditioning._QUICK_ORDER", 0)
     A, B = similar(np.diag([1.0, 2, 4, 8]), 1), similar(np.diag([-4.0, 3]), 2)
     A, B, values = (B, A, (-4, 4)) if wide else (A, B, (4, -4))
     message = "eigenvalue {} of A and the eigenvalue {} of B".format(*values)

@@ -181,7 +181,7 @@ def test_an_error_in_a_product_reaches_the_caller(comm, monkeypatch):
 
 @pytest.mark.mpi
 def test_a_petsc_without_external_packages(comm, monkeypatch):
-    monkeypatch.setattr("sylvframe_kronecker.petsc._PACKAGES", ())
+    monkeypatch.setattr("sylvframe_kronecker.petsc.parallel_package", lambda: None)
     assert_solves(three_terms(), sf.solve(sf.distribute(three_terms(), comm)))
 
 

@@ -24,7 +24,7 @@ from sylvframe.gallery import example
 
 
 def test_block_krylov_only_multiplies(monkeypatch):
-    monkeypatch.delattr("sylvframe.backends.systems.SequentialSystems.solve")
+    monkeypatch.delattr("sylvframe.backends.shifted.sequential.SequentialSystems.solve")
     A, B, C = convection(9, (5, 20)), laplacian(8, 2), sf.LowRank(normal(81, 2), normal(64, 2))
     products = [LinearOperator(M.shape, matvec=M.dot, dtype=float) for M in (A, B)]
     solution = sf.solve(sf.Sylvester(*products, C), "block-krylov")
@@ -39,7 +39,7 @@ def test_block_krylov_solves_the_projected_equation_only_now_and_then(place):
 
 
 def test_lanczos_takes_two_reductions_a_step(place, monkeypatch):
-    from sylvframe.ranks import Ranks
+    from sylvframe.parallel.ranks import Ranks
     from sylvframe_krylov.recurrences import Lanczos
 
     calls, counts, step = [], set(), Lanczos.step

@@ -209,7 +209,7 @@ def test_no_rank_gathers_a_factor(method, dense, comm, monkeypatch):
     equation = sf.Sylvester(*(M.toarray() if dense else M for M in sides), low_rank(400, 225))
     spread = sf.distribute(equation, comm)
     with monkeypatch.context() as patch:
-        patch.delattr("sylvframe.layout.Layout.gather")
+        patch.delattr("sylvframe.parallel.layout.Layout.gather")
         solution = sf.solve(spread, method, tol=1e-6)
     assert_solves(equation, solution, 1e-6)
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import sylvframe as sf
 from helpers import assert_solves, convection, heat, laplacian, mass, normal, oscillators
-from sylvframe.backends.fill import FACTOR_SHARE, Fill
+from sylvframe.backends.shifted.fill import FACTOR_SHARE, Fill
 
 pytestmark = pytest.mark.mpi
 solve = partial(sf.solve, method="rational-krylov")
@@ -17,7 +17,7 @@ solve = partial(sf.solve, method="rational-krylov")
 @pytest.fixture
 def inner_solvers(comm, monkeypatch):
     """The KSP type, PC type, package and number of ranks of each solver set up on this rank."""
-    from sylvframe.backends.petsc.ksp import KspSolver
+    from sylvframe.backends.shifted.petsc.ksp import KspSolver
 
     seen, set_up = [], KspSolver._set_up
 
@@ -50,7 +50,7 @@ def test_distribute_from_the_first_rank(comm):
 
 def test_no_rank_gathers_a_factor(comm, monkeypatch):
     spread = sf.distribute(heat(30), comm)
-    monkeypatch.delattr("sylvframe.layout.Layout.gather")
+    monkeypatch.delattr("sylvframe.parallel.layout.Layout.gather")
     X = solve(spread).X.compress(1e-6)
     assert X.factor().getLocalSize()[0] <= 900 // comm.size + 1
 
@@ -77,10 +77,11 @@ def test_ranks_that_pass_different_things_are_told_so(comm, PETSc):
 
 def test_a_solve_destroys_its_matrices(comm, PETSc, petsc_options, monkeypatch):
     """Also when it fails, and when it has split the communicator."""
-    from sylvframe.backends.petsc import ksp, operator, shifted
+    from sylvframe.backends.petsc import operator
+    from sylvframe.backends.shifted.petsc import ksp, matrix
 
     made = []
-    for module in (ksp, operator, shifted):
+    for module in (ksp, operator, matrix):
         monkeypatch.setattr(
             module, "new_mat", lambda *a, new=module.new_mat: made.append(new(*a)) or made[-1]
         )
@@ -129,24 +130,26 @@ def test_groups_of_several_ranks(groups, comm, petsc_options, inner_solvers, mum
 
 def test_groups_grow_when_memory_is_short(comm, monkeypatch, inner_solvers, mumps):
     share = 1.1 * Fill.of(heat().A, None).bytes / FACTOR_SHARE / comm.size
-    monkeypatch.setattr("sylvframe.backends.petsc.planning.memory_per_rank", lambda _: share)
+    monkeypatch.setattr(
+        "sylvframe.backends.shifted.petsc.planning.memory_per_rank", lambda _: share
+    )
     assert_solves(heat(), solve(sf.distribute(heat(), comm)))
     assert {seen[3] for seen in inner_solvers} == {comm.size}
 
 
 def test_groups_on_a_cluster(comm, mumps):
-    from sylvframe.backends.petsc.options import UserOptions
-    from sylvframe.backends.petsc.planning import Plan
+    from sylvframe.backends.petsc_common.options import UserOptions
+    from sylvframe.backends.shifted.petsc.planning import Plan
 
     def sizes(fill, hermitian=False):
         plan = Plan.for_fill(fill, hermitian, 64, 4e9, UserOptions("sylv_"))
         return [len(group) for group in plan.groups], plan.costs.iterative
 
     assert sizes(Fill(250_000, 250), hermitian=True) == ([1] * 8, False)
-    assert sizes(Fill.of_a_solid(64**3)) == ([8] * 8, False)
-    assert sizes(Fill.of_a_solid(64**3), hermitian=True) == ([64], True)
-    assert sizes(Fill.of_a_solid(128**3)) == ([64], False)
-    assert sizes(Fill.of_a_solid(200**3)) == ([64], True)
+    assert sizes(Fill.of_a_3d_mesh(64**3)) == ([8] * 8, False)
+    assert sizes(Fill.of_a_3d_mesh(64**3), hermitian=True) == ([64], True)
+    assert sizes(Fill.of_a_3d_mesh(128**3)) == ([64], False)
+    assert sizes(Fill.of_a_3d_mesh(200**3)) == ([64], True)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +161,8 @@ def test_groups_on_a_cluster(comm, mumps):
     ids=["solid", "complex poles and an unsymmetric mass"],
 )
 def test_a_petsc_without_external_packages(plain, comm, monkeypatch, inner_solvers):
-    monkeypatch.setattr("sylvframe.backends.petsc.recipes.has_package", lambda _: False)
+    for module in ("petsc_common.library", "shifted.petsc.recipes"):
+        monkeypatch.setattr(f"sylvframe.backends.{module}.has_package", lambda _: False)
     assert_solves(plain, solve(sf.distribute(plain, comm)))
     assert {seen[2] for seen in inner_solvers} <= {"petsc", None}
 
@@ -186,7 +190,7 @@ def test_options_choose_the_inner_solver(options, A, expected, comm, petsc_optio
 def test_the_users_mumps_options_win_over_ours(
     option, ordering, groups, PETSc, comm, petsc_options, mumps, monkeypatch
 ):
-    from sylvframe.backends.petsc.ksp import KspSolver
+    from sylvframe.backends.shifted.petsc.ksp import KspSolver
 
     orderings, close = [], KspSolver.close
 

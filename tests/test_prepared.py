@@ -1,6 +1,7 @@
 """`prepare`: one set-up for many constant terms."""
 
 from dataclasses import replace
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 
 import sylvframe as sf
 from helpers import assert_solves, convection, full, heat, laplacian, mass, normal
-from sylvframe.ranks import Ranks
+from sylvframe.parallel.ranks import Ranks
 
 EQUATION = sf.Sylvester(
     convection(9, (3, 9)), laplacian(14), sf.LowRank(normal(81, 2), normal(14, 2)), F=mass(81)
@@ -23,20 +24,13 @@ def with_constant(seed):
 @pytest.fixture
 def decompositions(any_comm, monkeypatch):
     """Counts, over all ranks, the factorisations and reductions since it was last called."""
-    calls, names = (
-        [],
-        ["sylvframe_direct.spread.side_by_side", "sylvframe_kronecker.solver._krylov"],
-    )
-    names += [
-        f"sylvframe_direct.{module}.side_by_side" for module in ("hessenberg_schur", "sparse_dense")
-    ]
-    names += [
-        "sylvframe.backends."
-        + ("scipy.solvers.factorise" if any_comm is None else "petsc.groups.KspSolver")
-    ]
+    engine = "scipy_solvers.factorise" if any_comm is None else "petsc.groups.KspSolver"
+    names = [f"sylvframe.backends.shifted.{engine}", "sylvframe_kronecker.solver._krylov"]
+    modules = ("spread", "hessenberg_schur", "sparse_dense")
+    names += [f"sylvframe_direct.{module}.side_by_side" for module in modules]
+    calls = []
     for name in names:
-        module, _, attribute = name.rpartition(".")
-        true = getattr(pytest.importorskip(module), attribute)
+        true = resolve_name(name)
         monkeypatch.setattr(name, lambda *a, true=true, **k: calls.append(1) or true(*a, **k))
 
     def count():

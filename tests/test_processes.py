@@ -110,7 +110,7 @@ sys.exit(main("example heat2d --size 30 --quiet".split() + sys.argv[1:]))
 PLACES = {
     "on the basis": {"module": "sylvframe.toolkit", "owner": "Space", "method": "_store"},
     "in a pole group": {
-        "module": "sylvframe.backends.petsc.ksp",
+        "module": "sylvframe.backends.shifted.petsc.ksp",
         "owner": "KspSolver",
         "method": "_is_backward_stable",
     },

@@ -268,7 +268,7 @@ def test_given_poles_span_the_rational_krylov_space(place):
 
 
 def test_poles_are_few_and_reused(monkeypatch):
-    from sylvframe.backends.scipy import solvers
+    from sylvframe.pipeline.plugins.registry import solvers
 
     shifts, factorise = [], solvers.factorise
     monkeypatch.setattr(

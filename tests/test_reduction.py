@@ -162,7 +162,7 @@ def test_an_order_that_differs_between_the_ranks(comm):
 
 def test_a_broken_bound_is_caught(monkeypatch, any_comm):
     monkeypatch.setattr(
-        "sylvframe.applications.realisation.Realisation.truncation_bound", lambda *_: 1e-9
+        "sylvframe.applications.models.realisation.Realisation.truncation_bound", lambda *_: 1e-9
     )
     with pytest.raises(ReductionError, match="above the bound"):
         balanced_truncation(on(any_comm, models.rod()), 2)

@@ -7,7 +7,7 @@ import pytest
 
 import sylvframe as sf
 from helpers import assert_solves
-from sylvframe.registry import catalogue
+from sylvframe.pipeline.plugins.registry import catalogue
 
 BUILT_IN = [
     "adi",

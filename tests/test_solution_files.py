@@ -15,7 +15,7 @@ import sylvframe as sf
 from helpers import convection, distance, full, heat, laplacian, normal, unfinished, whole
 from sylvframe.io.reading import Reader
 from sylvframe.io.writing import check_output
-from sylvframe.ranks import Ranks
+from sylvframe.parallel.ranks import Ranks
 
 every_format = pytest.mark.parametrize("name", ["X.npz", "X.mat", "X.petsc"])
 A, B = convection(4), laplacian(2)

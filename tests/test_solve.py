@@ -54,7 +54,7 @@ class Fixed:
 def install(monkeypatch):
     def install(*extra):
         methods = sf.solvers() | {solver.name: solver for solver in extra}
-        monkeypatch.setattr("sylvframe.selection.solvers", lambda: methods)
+        monkeypatch.setattr("sylvframe.pipeline.plugins.registry.solvers", lambda: methods)
 
     return install
 
@@ -116,7 +116,7 @@ def test_auto_does_not_move_on_to_a_method_that_takes_hours(monkeypatch, place):
         "liar": Fixed("liar", np.eye(16)),
         "dear": Fixed("dear", kronecker_solution(heat(4)), 1e13),
     }
-    monkeypatch.setattr("sylvframe.selection.solvers", lambda: methods)
+    monkeypatch.setattr("sylvframe.pipeline.plugins.registry.solvers", lambda: methods)
     with pytest.raises(sf.NotConvergedError, match="liar stopped"):
         sf.solve(place(heat(4)))
 
@@ -148,7 +148,7 @@ def test_a_plugin_that_knows_only_pencils_does_not_break_others(install, place):
     "method", ["bartels-stewart", "hessenberg-schur", "eigen", "sign", "kronecker", "sparse-dense"]
 )
 def test_a_method_that_would_run_out_of_memory_refuses_at_once(method, place, monkeypatch):
-    monkeypatch.setattr("sylvframe.machine._node_memory", lambda: 4e9)
+    monkeypatch.setattr("sylvframe.parallel.machine._node_memory", lambda: 4e9)
     equation = place(heat(300))
     tracemalloc.start()
     try:
@@ -205,7 +205,7 @@ def test_a_factorisation_that_runs_out_of_memory(monkeypatch):
     def splu(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr("sylvframe.backends.scipy.solvers.splu", splu)
+    monkeypatch.setattr("sylvframe.backends.shifted.scipy_solvers.splu", splu)
     with pytest.raises(sf.NotConvergedError, match="ran out of memory"):
         sf.solve(heat(), "rational-krylov")
 

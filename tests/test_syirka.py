@@ -199,7 +199,7 @@ def test_semidefinite_coefficients_and_a_full_constant(place):
 
 @pytest.mark.mpi(min_size=2)
 def test_every_rank_factorises(comm, monkeypatch):
-    from sylvframe.backends.petsc.ksp import KspSolver
+    from sylvframe.backends.shifted.petsc.ksp import KspSolver
 
     made, set_up = [], KspSolver._set_up
     monkeypatch.setattr(KspSolver, "_set_up", lambda *a: made.append(1) or set_up(*a))

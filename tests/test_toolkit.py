@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from helpers import convection, distance, laplacian, mass, normal
 from sylvframe.backends import backend_on
-from sylvframe.backends.fill import Fill
-from sylvframe.ranks import Ranks
+from sylvframe.backends.shifted.fill import Fill
+from sylvframe.linalg.blocks import triangle
+from sylvframe.parallel.exchange import move_blocks, move_rows
+from sylvframe.parallel.ranks import Ranks
 from sylvframe.toolkit import Layout, Pencil, SingularShiftError, Sketch, gemm, orthonormalise
-from sylvframe.toolkit.blocks import triangle
-from sylvframe.toolkit.exchange import move_blocks, move_rows
 
 
 @pytest.fixture

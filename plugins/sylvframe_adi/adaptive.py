@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from sylvframe import Problem
-from sylvframe.toolkit import Accumulation, Array, Pair
+from sylvframe.toolkit import TIME, Array, IterationState, Pair
 from sylvframe_adi.modes import Modes, estimates
 from sylvframe_adi.zolotarev import Intervals
 
@@ -18,7 +18,7 @@ _BATCH = 6
 
 @dataclass(frozen=True)
 class Prices:
-    """In the unit of `Costs`."""
+    """The times, in nanoseconds, that decide whether new shifts are worth factorising."""
 
     step: float
     factorisation: float
@@ -33,8 +33,9 @@ class Prices:
         rows = sum(pencil.layout.size for pencil in problem.pencils) / problem.rows.ranks.size
         concurrent = min(c.concurrent for c in costs)
         combined = sum if concurrent < len(costs) else max
+        column = combined(c.solve for c in costs) + TIME.adi_entry * rows
         return cls(
-            step=5e5 + problem.C.rank * (combined(c.solve for c in costs) + 50 * rows),
+            step=TIME.adi_step + problem.C.rank * column,
             factorisation=combined(c.factorisation for c in costs),
             together=max(1, concurrent // len(costs)),
             capacity=min(_MOST_SHIFTS, *(c.capacity for c in costs)),
@@ -51,7 +52,7 @@ class Adaptive:
 
     name = "adaptive"
 
-    def shifts(self, problem: Problem, state: Accumulation) -> Iterator[Sequence[Pair]]:
+    def shifts(self, problem: Problem, state: IterationState) -> Iterator[Sequence[Pair]]:
         prices, values = Prices.of(problem), estimates(problem)
         intervals = _widened(problem, values)
         count = state.count or _cheapest_count(intervals, prices, problem.tol)

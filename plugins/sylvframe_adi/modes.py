@@ -14,7 +14,15 @@ import numpy as np
 import scipy.linalg as la
 
 from sylvframe import Problem
-from sylvframe.toolkit import Accumulation, Array, HalfPlane, Pair, Pencil, orthonormalise, spectra
+from sylvframe.toolkit import (
+    Array,
+    HalfPlane,
+    IterationState,
+    Pair,
+    Pencil,
+    orthonormalise,
+    spectra,
+)
 
 
 def estimates(problem: Problem) -> Sequence[Array]:
@@ -45,7 +53,7 @@ class Modes:
 
     @classmethod
     def of_the_residual(
-        cls, problem: Problem, state: Accumulation, known: Sequence[Array]
+        cls, problem: Problem, state: IterationState, known: Sequence[Array]
     ) -> Modes:
         """From a projection on the latest columns, given `known` eigenvalues. Collective."""
         (left, right), R = problem.pencils, state.residual

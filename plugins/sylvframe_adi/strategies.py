@@ -8,7 +8,7 @@ from contextlib import suppress
 from copy import copy
 
 from sylvframe import Problem, Step, UnsuitableMethodError, solvers
-from sylvframe.toolkit import Accumulation, BreakdownError, Pair, spectra
+from sylvframe.toolkit import BreakdownError, IterationState, Pair, spectra
 from sylvframe_adi.modes import Modes, estimates
 from sylvframe_adi.zolotarev import Intervals
 
@@ -18,7 +18,7 @@ class Wachspress:
 
     name = "wachspress"
 
-    def shifts(self, problem: Problem, state: Accumulation) -> Iterator[Sequence[Pair]]:
+    def shifts(self, problem: Problem, state: IterationState) -> Iterator[Sequence[Pair]]:
         intervals = Intervals.around(*spectra(problem))
         yield intervals.shifts(state.count or intervals.count_for(problem.tol / 2))
 
@@ -28,7 +28,7 @@ class Penzl:
 
     name = "penzl"
 
-    def shifts(self, problem: Problem, state: Accumulation) -> Iterator[Sequence[Pair]]:
+    def shifts(self, problem: Problem, state: IterationState) -> Iterator[Sequence[Pair]]:
         yield Modes.at(*spectra(problem), problem.real).new_shifts(state.count or 16)
 
 
@@ -38,7 +38,7 @@ class Projection:
 
     name = "projection"
 
-    def shifts(self, problem: Problem, state: Accumulation) -> Iterator[Sequence[Pair]]:
+    def shifts(self, problem: Problem, state: IterationState) -> Iterator[Sequence[Pair]]:
         known = estimates(problem)
         while True:
             yield Modes.of_the_residual(problem, state, known).new_shifts(state.count or 4)
@@ -50,7 +50,7 @@ class H2Optimal:
 
     name = "h2-optimal"
 
-    def shifts(self, problem: Problem, state: Accumulation) -> Iterator[Sequence[Pair]]:
+    def shifts(self, problem: Problem, state: IterationState) -> Iterator[Sequence[Pair]]:
         if (irka := solvers().get("syirka")) is None:
             raise UnsuitableMethodError(
                 "needs the method syirka for these shifts, and it is missing"

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sylvframe import Assessment, DiscreteLyapunov, Lyapunov, Problem, Step
-from sylvframe.toolkit import EPS, Array, Factors, frobenius, gemm, move_rows
+from sylvframe.toolkit import EPS, TIME, Array, Factors, frobenius, gemm, move_rows
 from sylvframe_direct import costs
 from sylvframe_direct.forms import schur
 from sylvframe_direct.hammarling import hammarling
@@ -41,7 +41,8 @@ class BartelsStewart:
             return Assessment(declined=reason)
         sides = Sides.of(problem)
         cost = costs.both(problem, map(costs.schur_form, sides.distinct))
-        cost += costs.change_of_basis(problem, n + m) + n * m * (200 + 0.04 * (n + m))
+        cost += costs.change_of_basis(problem, n + m)
+        cost += n * m * (TIME.triangular_entry + TIME.triangular_update * (n + m))
         return costs.total(problem, cost, f"dense Schur forms, of order up to {max(n, m):,}")
 
     def iterate(self, problem: Problem, options: NoOptions) -> Iterator[Step]:

@@ -1,36 +1,38 @@
-"""Rough times of LAPACK's decompositions, in nanoseconds for real matrices."""
+"""The parts of a forecast that the direct methods share, in nanoseconds."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 
 from sylvframe import Assessment, Problem
-from sylvframe.toolkit import Pencil
-
-
-def hermitian_eigenproblem(n: int) -> float:
-    return 0.15 * n**3 + 100 * n**2
+from sylvframe.toolkit import TIME, Pencil
 
 
 def schur_form(pencil: Pencil) -> float:
     n = pencil.layout.size
     if pencil.E is not None:
-        return 12 * n**3 + 500 * n**2  # LAPACK's QZ algorithm is not blocked
-    return hermitian_eigenproblem(n) if pencil.hermitian else 0.6 * n**3 + 500 * n**2
+        return TIME.qz_form(n)
+    return TIME.hermitian_eigenproblem(n) if pencil.hermitian else TIME.schur_form(n)
 
 
 def both(problem: Problem, costs: Iterable[float]) -> float:
     """The time for the two sides, which run side by side where there are ranks for it."""
-    return sum(costs) if problem.rows.ranks.size == 1 else 1.25 * max(costs)
+    return sum(costs) if problem.rows.ranks.size == 1 else TIME.side_by_side_factor * max(costs)
 
 
 def change_of_basis(problem: Problem, n: int) -> float:
     """The time to take `X` into a dense basis of order `n` and back."""
-    return 0.14 * n * problem.rows.size * problem.columns.size / max(2, problem.rows.ranks.size)
+    return for_all_entries(problem, TIME.change_of_basis * n)
+
+
+def for_all_entries(problem: Problem, time: float) -> float:
+    """For work that takes this `time` per entry of `X`. One rank alone has two threads for it."""
+    return time * problem.rows.size * problem.columns.size / max(2, problem.rows.ranks.size)
 
 
 def total(problem: Problem, cost: float, grounds: str) -> Assessment:
-    """With what every full answer takes: passes over `X`, and finding its factors if need be."""
-    entries = problem.rows.size * problem.columns.size
-    cost += entries * (40 if problem.full else 200) / problem.rows.ranks.size
-    return Assessment(cost=2e5 + cost * (1 if problem.real else 3), grounds=grounds)
+    """The `cost` with what every full answer takes: passes over `X`, and factors if need be."""
+    entries = problem.rows.size * problem.columns.size / problem.rows.ranks.size
+    cost += entries * (TIME.full_answer if problem.full else TIME.factored_answer)
+    cost = TIME.direct_start + cost * TIME.arithmetic(problem.real)
+    return Assessment(cost=cost, grounds=grounds)

@@ -11,7 +11,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from sylvframe import Operator, Problem
-from sylvframe.toolkit import Array, Layout, Matrix, Pencil, adjoint, dense, gemm
+from sylvframe.toolkit import TIME, Array, Layout, Matrix, Pencil, adjoint, dense, gemm
 from sylvframe_direct import costs
 from sylvframe_direct.forms import Form
 from sylvframe_direct.householder import eigh
@@ -60,13 +60,13 @@ def plan(problem: Problem, pencil: Pencil) -> Plan:
         scaling = _symmetrising_scaling(A, mass) if pencil.real else None
         if pencil.layout.ranks.all(scaling is not None):
             assert scaling is not None
-            return Plan(
-                lambda *_: _tridiagonal(A, mass.on, scaling), 0.04 * n**3 + 60 * n**2, 3 * n**2
-            )
+            cost = TIME.tridiagonal_eigenproblem(n)
+            return Plan(lambda *_: _tridiagonal(A, mass.on, scaling), cost, 3 * n**2)
     if pencil.hermitian:
-        cost = costs.hermitian_eigenproblem(n) * (1 if pencil.E is None else 1.5)
-        return Plan(hermitian_form, cost, 6 * n**2)
-    return Plan(_general, 2 * costs.schur_form(pencil) + 1e6, 12 * n**2)
+        factor = 1 if pencil.E is None else TIME.definite_pencil_factor
+        return Plan(hermitian_form, factor * TIME.hermitian_eigenproblem(n), 6 * n**2)
+    cost = TIME.eigenvectors_factor * costs.schur_form(pencil) + TIME.eigenvectors_start
+    return Plan(_general, cost, 12 * n**2)
 
 
 def _bands(problem: Problem, operator: Operator) -> Bands | None:

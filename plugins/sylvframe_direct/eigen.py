@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from sylvframe import Assessment, Problem, Step, UnsuitableMethodError
-from sylvframe.toolkit import Array, Pencil
+from sylvframe.toolkit import TIME, Array, Pencil
 from sylvframe_direct import costs
 from sylvframe_direct.diagonalisation import Plan, SineTransform, plan
 from sylvframe_direct.sides import NoOptions, Sides, obstacle
@@ -36,8 +36,10 @@ class Eigen:
             return Assessment(declined=reason)
         cost = costs.both(problem, (p.cost for p in plans.values()))
         for pencil in (sides.left, sides.right):
-            dense = plans.get(pencil, plans[sides.left]).memory
-            cost += costs.change_of_basis(problem, pencil.layout.size if dense else 500)
+            if plans.get(pencil, plans[sides.left]).memory:
+                cost += costs.change_of_basis(problem, pencil.layout.size)
+            else:
+                cost += costs.for_all_entries(problem, TIME.sine_transform)
         order = max(pencil.layout.size * bool(p.memory) for pencil, p in plans.items())
         grounds = f"dense eigenvectors, of order up to {order:,}" if order else "known eigenvectors"
         return costs.total(problem, cost, grounds)

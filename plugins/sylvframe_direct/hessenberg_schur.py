@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sylvframe import Assessment, Problem, Step
-from sylvframe.toolkit import Array, Matrix, dense, move_rows
+from sylvframe.toolkit import TIME, Array, Matrix, dense, move_rows
 from sylvframe_direct import costs
 from sylvframe_direct.columns import Columns, SmallSide
 from sylvframe_direct.diagonalisation import hermitian_form
@@ -36,13 +36,15 @@ class HessenbergSchur:
             return Assessment(declined=reason)
         sides = Sides.of(problem).larger_first()
         if _is_hermitian(sides):
-            cost = costs.both(problem, [0.05 * n**3 + 50 * n**2, costs.hermitian_eigenproblem(m)])
-            reflections = 0.08 * n * n * m * min(2, problem.rows.ranks.size)
-            cost += costs.change_of_basis(problem, m) + reflections + m * (2e4 + 20 * n)
-            return costs.total(problem, 2e5 + cost, f"a dense tridiagonalisation of order {n:,}")
-        reduction = (0.25 if sides.left.E is None else 0.35) * n**3 + 50 * n**2
-        cost = costs.both(problem, [reduction, costs.schur_form(sides.right)])
-        cost += m * (2e5 + 2500 * n + 2 * n * (n + m))
+            cost = costs.both(problem, [TIME.tridiagonal_form(n), TIME.hermitian_eigenproblem(m)])
+            cost += TIME.tridiagonal_start + costs.change_of_basis(problem, m)
+            cost += TIME.reflections * n * n * m * min(2, problem.rows.ranks.size)
+            cost += m * (TIME.tridiagonal_column + TIME.tridiagonal_entry * n)
+            return costs.total(problem, cost, f"a dense tridiagonalisation of order {n:,}")
+        form = TIME.hessenberg_form if sides.left.E is None else TIME.generalised_hessenberg_form
+        cost = costs.both(problem, [form(n), costs.schur_form(sides.right)])
+        cost += m * TIME.hessenberg_column
+        cost += m * n * (TIME.hessenberg_entry + TIME.column_update * (n + m))
         return costs.total(problem, cost, f"{m:,} Hessenberg systems of order {n:,}")
 
     def iterate(self, problem: Problem, options: NoOptions) -> Iterator[Step]:

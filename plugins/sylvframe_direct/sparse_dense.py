@@ -13,12 +13,15 @@ from functools import partial
 import numpy as np
 
 from sylvframe import Assessment, Problem, Step
-from sylvframe.toolkit import Array, Pencil, SingularShiftError, solve_mass
+from sylvframe.toolkit import TIME, Array, Pencil, SingularShiftError, solve_mass
 from sylvframe_direct import costs
 from sylvframe_direct.columns import Columns, SmallSide
 from sylvframe_direct.sides import NoOptions, Sides, norms, obstacle
 from sylvframe_direct.singularity import require_apart, steps
 from sylvframe_direct.spread import side_by_side
+
+_SOLVES = 3  # for each column: its own, and two that look for a nearby eigenvalue
+_COMPLEX_SHIFT = 2  # times the cost of a real one; a conjugate pair shares its factorisation
 
 
 class SparseDense:
@@ -38,12 +41,13 @@ class SparseDense:
         ):
             return Assessment(declined=reason)
         # Forecasting the fill copies the matrices, which is not worth it for a hopeless case.
-        column = 2e6 + 0.02 * n**3
+        column = TIME.unforecast_shift(n)
         if n >= 4 * m and not dense:
             forecast = problem.systems.costs(sides.left)
-            column = forecast.factorisation / forecast.concurrent + 3 * forecast.solve
-        column *= 1 if sides.right.hermitian else 2
-        cost = costs.schur_form(sides.right) + m * (column + 2 * n * m / problem.rows.ranks.size)
+            column = forecast.factorisation / forecast.concurrent + _SOLVES * forecast.solve
+        column *= 1 if sides.right.hermitian else _COMPLEX_SHIFT
+        update = TIME.column_update * n * m / problem.rows.ranks.size
+        cost = costs.schur_form(sides.right) + m * (column + update)
         return costs.total(problem, cost, f"a shifted solve for each of {m:,} columns")
 
     def iterate(self, problem: Problem, options: NoOptions) -> Iterator[Step]:

@@ -12,8 +12,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from sylvframe import Problem
-from sylvframe.toolkit import Array, BreakdownError, Matrix, adjoint
+from sylvframe import Operator, Problem
+from sylvframe.toolkit import Array, BreakdownError, Matrix, adjoint, by_real_parts
 from sylvframe_kronecker.system import System, whole
 
 
@@ -24,7 +24,7 @@ class Separable:
         problem = self._problem = system.problem
         self._system = system
         middles = [
-            (sign, *(1.0 if M is None else _middle(M.spectrum(None)) for M in both))
+            (sign, *(1.0 if M is None else _middle(_spectrum(problem, M)) for M in both))
             for sign, *both in problem.terms
         ]
         P = sum(s * r * L for (s, _, r), (_, L, _) in zip(middles, system.terms, strict=True))
@@ -46,6 +46,13 @@ def contraction(problem: Problem) -> float:
     left, right = (pencil.spectrum for pencil in problem.pencils)
     a, b = _middle(left), _middle(right)
     return float(abs((left - a) / (left + b)).max() * abs((right - b) / (right + a)).max())
+
+
+def _spectrum(problem: Problem, M: Operator) -> Array:
+    """Estimates of the eigenvalues of `M`. A pencil that is `M` alone may have them already."""
+    pencils = problem.pencils if problem.has_pencils and not problem.discrete else ()
+    alone = [pencil for pencil in pencils if pencil.A is M and pencil.E is None]
+    return alone[0].spectrum if alone else M.spectrum(None)
 
 
 def _middle(values: Array) -> float:
@@ -74,6 +81,6 @@ class _Factors:
         self._solve = lambda block: la.lu_solve((factor, pivots), block, check_finite=False)
 
     def solve(self, block: Array) -> Array:
-        if self._real and np.iscomplexobj(block):
-            return self.solve(block.real) + 1j * self.solve(block.imag)
-        return self._solve(block) if block.size else block
+        if block.size == 0:
+            return block
+        return by_real_parts(self._solve, block) if self._real else self._solve(block)

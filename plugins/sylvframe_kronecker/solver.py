@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 
 from sylvframe import Assessment, Problem, SingularEquationError, Step, Sylvester
-from sylvframe.toolkit import Array, BreakdownError, norm, refined
+from sylvframe.toolkit import TIME, Array, BreakdownError, norm, refined
 from sylvframe_kronecker.embedded import ScipyKrylov
 from sylvframe_kronecker.plans import (
     SINGULAR,
@@ -30,7 +30,8 @@ from sylvframe_kronecker.separable import contraction
 from sylvframe_kronecker.system import System
 
 _TIGHTEST = 1e-8  # of one solve: below this, its own residual may part from the true one
-_LARGE, _SLOWEST = 500, 0.5
+_LARGE = 500  # the least order of a dense side for which the separable preconditioner may pay
+_SLOWEST = 0.5  # the most that a step with that preconditioner may leave of the residual
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,11 @@ class Kronecker:
             reason = shortage(system, choice)
         if reason:
             return Assessment(declined=reason)
-        # A few hundred steps, with dense coefficients if the worst comes to the worst.
-        worst = 1e8 + size * (5e4 + 20 * min(problem.rows.size, problem.columns.size))
+        # The forecast is for the worst case: some hundred steps with dense coefficients.
+        smaller = min(problem.rows.size, problem.columns.size)
+        worst = TIME.kronecker_start + size * (
+            TIME.kronecker_entry + TIME.kronecker_product * smaller
+        )
         return (choice is None and _assess_dense(problem)) or Assessment(
             cost=worst, grounds=f"one system for {size:,} unknowns"
         )
@@ -90,8 +94,10 @@ def _assess_dense(problem: Problem) -> Assessment | None:
     if not 0 < (rate := contraction(problem)) < _SLOWEST:
         return None
     steps = 3 + 1.2 * math.log(min(problem.tol, 1)) / math.log(rate)
-    step = n * m * (50 + 0.08 * (n + m) / max(1, ranks / 2)) + n * n
-    cost = (1e7 + 0.02 * n**3 * min(2, ranks) + steps * step) * (1 if problem.real else 3)
+    entry = TIME.separable_entry + TIME.separable_product * (n + m) / max(1, ranks / 2)
+    step = n * m * entry + TIME.separable_read * n * n
+    start = TIME.separable_run + TIME.separable_start(n) * min(2, ranks)
+    cost = (start + steps * step) * TIME.arithmetic(problem.real)
     return Assessment(cost=cost, grounds=f"{steps:.0f} steps with the separable preconditioner")
 
 

@@ -19,6 +19,7 @@ from sylvframe import Assessment, Problem, Step
 from sylvframe.toolkit import (
     EPS,
     MOST_COLUMNS,
+    TIME,
     Array,
     BreakdownError,
     Factors,
@@ -49,7 +50,8 @@ class BlockKrylov:
         forecast = Forecast(problem)
         steps, conditioning = forecast.steps(), forecast.conditioning()
         grounds = f"{steps:,.0f} steps of products, for a condition number of {conditioning:.0e}"
-        return Assessment(cost=_CAUTION * (1e7 + forecast.cost(steps)), grounds=grounds)
+        cost = _CAUTION * (TIME.polynomial_start + forecast.cost(steps))
+        return Assessment(cost=cost, grounds=grounds)
 
     def iterate(self, problem: Problem, options: BasisOptions) -> Iterator[Step]:
         require_regular_masses(problem, thoroughly=True)
@@ -89,13 +91,12 @@ class Cycle:
             U, R.core, U if one else solve_mass(problem, right, R.right).view(), R.rows, R.columns
         )
         self._R = R = R.compress(0)
-        self.steps, limit = 0, max_basis or columns_that_fit(problem)
+        self.steps, room = 0, columns_that_fit(problem)
+        arnoldi_columns = min(room, max(ARNOLDI_COLUMNS, 4 * R.rank))
         self.sides: list[Recurrence] = [
-            Lanczos(problem, pencil, start, limit)
+            Lanczos(problem, pencil, start, max_basis or room, room)
             if pencil.E is None and pencil.hermitian
-            else Arnoldi(
-                problem, pencil, start, max_basis or min(limit, max(ARNOLDI_COLUMNS, 4 * R.rank))
-            )
+            else Arnoldi(problem, pencil, start, max_basis or arnoldi_columns, room)
             for pencil, start in ([(left, R.left)] if one else [(left, R.left), (right, R.right)])
         ]
 

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from sylvframe import Problem
-from sylvframe.toolkit import EPS, Pencil
+from sylvframe.toolkit import EPS, TIME, Pencil
 
 ARNOLDI_COLUMNS = 600  # by default: orthogonalisation and Schur forms grow too dear beyond it
 LARGEST_ORDER = 5000  # of a projected equation
+_ASSUMED_ENTRIES = 10  # in a row of an operator that is matrix-free
 _RESOLVED = 100  # the largest condition number that the short Arnoldi run is sure to see in full
 
 
@@ -54,21 +55,23 @@ class Forecast:
 
     def _parts(self, steps: float) -> tuple[float, float]:
         """The times for the bases, and for one projected equation in each cycle."""
-        problem, growing, small = self._problem, 0.0, 5e5
+        problem, growing, small = self._problem, 0.0, TIME.polynomial_projected
         width, ranks = max(1, problem.width), problem.rows.ranks.size
         for pencil, _, product in self._sides:
             n, columns = pencil.layout.size, steps * width
             if pencil.hermitian and pencil.E is None:
-                basis, step = 10 + 0.5 * width, 5e4
-                small += 0.2 * columns**3
+                entry, step = TIME.lanczos_entry + TIME.lanczos_pair * width, TIME.lanczos_step
+                small += TIME.lanczos_projected(columns)
             else:
                 columns = min(n, columns) if n <= ARNOLDI_COLUMNS else columns
                 held = min(columns, ARNOLDI_COLUMNS)
-                basis, step = 25 + 0.9 * held / width**0.25, 2e5
-                small += 1.5 * columns * held**2
-            growing += columns * (product + basis * n / ranks)
+                # Wider blocks run faster in BLAS.
+                entry = TIME.arnoldi_entry + TIME.arnoldi_pair * held / width**0.25
+                step = TIME.arnoldi_step
+                small += TIME.arnoldi_projected * columns * held**2
+            growing += columns * (product + entry * n / ranks)
             growing += columns / width * step * (1 + math.log2(ranks))
-        factor = 1 if problem.real else 3
+        factor = TIME.arithmetic(problem.real)
         return factor * growing, factor * small
 
     def cost_to_go(self, history: Sequence[tuple[int, float]]) -> float | None:
@@ -90,9 +93,13 @@ def is_dense(problem: Problem) -> bool:
 def _column_costs(problem: Problem, pencil: Pencil) -> tuple[float, float]:
     """The times to set `E⁻¹ A` up, and to apply it to one column."""
     rows, layout = problem.entries(pencil.A), pencil.layout
-    dense = isinstance(rows, np.ndarray)
-    stored = 10 * layout.local_size if rows is None else rows.size
-    product = layout.ranks.fold(stored, max) * (0.1 + 0.3 / max(1, problem.width) if dense else 1.5)
+    mine = _ASSUMED_ENTRIES * layout.local_size if rows is None else rows.size
+    # It is kept, so that the forecasts of `assess` and of `iterate` communicate only once.
+    stored = problem.keep((Forecast, pencil), lambda: layout.ranks.fold(mine, max))
+    entry = TIME.sparse_product
+    if isinstance(rows, np.ndarray):
+        entry = TIME.dense_product + TIME.dense_read / max(1, problem.width)
+    product = stored * entry
     if pencil.E is None:
         return 0, product
     costs = problem.systems.costs(pencil.of_mass)

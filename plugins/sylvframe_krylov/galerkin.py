@@ -58,11 +58,11 @@ class Iterate:
         gain = sum(_lengths(L).max() * _lengths(R).max() for L, R in ((S.A, Z.E), (S.E, Z.A)))
         return EPS * (1 + gain * frobenius(self.Y))
 
-    def gap(self, space: Space) -> Gap:
+    def uncaptured(self, space: Space) -> UncapturedResidual:
         left, right = self._small
         if space is self._left:
-            return Gap(space, self._right, left, right, self.Y, self._K)
-        return Gap(space, self._left, right, left, self.Y.conj().T, self._K.conj().T)
+            return UncapturedResidual(space, self._right, left, right, self.Y, self._K)
+        return UncapturedResidual(space, self._left, right, left, self.Y.conj().T, self._K.conj().T)
 
     def ritz_values(self) -> tuple[Array, Array]:
         """The eigenvalues of the projected `(A, F)` and `(B, E)`."""
@@ -79,7 +79,7 @@ class Iterate:
 
 
 @dataclass(frozen=True)
-class Gap:
+class UncapturedResidual:
     """`(I - P) R`: the part of the residual that lies outside one space."""
 
     space: Space
@@ -90,23 +90,23 @@ class Gap:
     K: Array
 
     def directions(self, negligible: float) -> Images:
-        """Weights from which `Space.assemble` makes the gap's leading left singular vectors.
+        """Weights from which `Space.assemble` makes the leading left singular vectors.
 
         Those whose share of the residual is `negligible` have converged, and are deflated. Those
         far behind the first wait for a later step.
         """
         Z = self.other.sketched
         whole = self._weights(self.Y @ Z.E.conj().T, self.K @ Z.C.conj().T)
-        gap = self._sketch(whole)
-        size = frobenius(gap) or 1
-        squares, vectors = np.linalg.eigh((gap / size).conj().T @ (gap / size))
+        uncaptured = self._sketch(whole)
+        size = frobenius(uncaptured) or 1
+        squares, vectors = np.linalg.eigh((uncaptured / size).conj().T @ (uncaptured / size))
         values = size * np.sqrt(abs(squares[::-1][: self.space.C.shape[1]]))
         count = np.count_nonzero(values > max(negligible, values[0] / 100))
         leading = vectors[:, ::-1][:, :count] / values[:count]
         return Images(whole.A @ leading, whole.E @ leading, whole.C @ leading)
 
     def modes(self) -> tuple[Array, Array]:
-        """The other side's Ritz values, and the share of the gap that goes with each.
+        """The other side's Ritz values, and the share of this residual that goes with each.
 
         In the other side's eigenvectors the equation falls apart into the systems `A + μE`, one
         for each Ritz value `μ`. A pole at `μ` solves that system exactly.

@@ -15,7 +15,6 @@ from sylvframe.toolkit import (
     Array,
     Layout,
     Pencil,
-    columns_that_fit,
     frobenius,
     gemm,
     orthonormalise,
@@ -30,12 +29,15 @@ _CANCELLED = 0.02  # of the norm of A
 class Recurrence(ABC):
     """A growing basis that starts with an orthonormal block. Its methods are collective."""
 
-    def __init__(self, problem: Problem, pencil: Pencil, start: Array, limit: int) -> None:
+    def __init__(
+        self, problem: Problem, pencil: Pencil, start: Array, limit: int, room: int
+    ) -> None:
+        """It holds up to `limit` columns, and memory has `room` for so many."""
         self.pencil, self._layout = pencil, pencil.layout
         self._problem, self._limit = problem, limit
         self.next = start
         """The block that joins the basis in the next step. It is empty once that is invariant."""
-        self.size, self._room = 0, min(columns_that_fit(problem), self._layout.size)
+        self.size, self._room = 0, min(room, self._layout.size)
         self._columns: list[tuple[int, Array]] = []
         """Each block column of `H`, with `below` under it, and the row at which it starts."""
         self._storage = np.empty((len(start), 0), float if problem.real else complex, order="F")
@@ -107,8 +109,10 @@ class Lanczos(Recurrence):
 
     full = False
 
-    def __init__(self, problem: Problem, pencil: Pencil, start: Array, limit: int) -> None:
-        super().__init__(problem, pencil, start, limit)
+    def __init__(
+        self, problem: Problem, pencil: Pencil, start: Array, limit: int, room: int
+    ) -> None:
+        super().__init__(problem, pencil, start, limit, room)
         self._start, self._previous = start, start[:, :0]
         self._coupling = np.zeros((start.shape[1], 0))
         self._recipes: list[_Recipe] = []

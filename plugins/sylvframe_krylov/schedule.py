@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from sylvframe.toolkit import Costs
-from sylvframe_krylov.galerkin import Gap
+from sylvframe.toolkit import TIME, Costs
+from sylvframe_krylov.galerkin import UncapturedResidual
 from sylvframe_krylov.poles import Modes, Poles
 
 _SAVING = 0.5  # the share of the remaining steps that new poles are expected to save
@@ -34,40 +34,47 @@ class Schedule:
     def poles(self) -> Poles:
         return self.active + self.idle
 
-    def advance(self, gap: Gap, width: int, estimates: Sequence[float], tol: float) -> Schedule:
+    def advance(
+        self, uncaptured: UncapturedResidual, width: int, estimates: Sequence[float], tol: float
+    ) -> Schedule:
         """The schedule for a next step on `width` directions, after steps with these estimates."""
-        costs, space = self.costs, gap.space
+        costs, space = self.costs, uncaptured.space
         if costs is None:
             return self
-        # Once the small equation costs more than factorisations, steps should be few and long.
-        hurry = min(_small_time(space.size) / costs.factorisation, space.size / (10 * width))
-        batch = max(costs.concurrent, min(int(hurry), _POLES_KEPT))
+        # Once the small equation costs as much as several factorisations, a step should take as
+        # many new poles, so that fewer small equations are solved.
+        break_even = TIME.rational_projected(space.size) / costs.factorisation
+        long_step = int(min(break_even, space.size / (10 * width)))
+        batch = max(costs.concurrent, min(long_step, _POLES_KEPT))
         count = min(max(_POLES_PER_STEP, batch), costs.capacity)
-        buy = self._worth_new_poles(costs, self._step_time(costs, gap, width), estimates, tol)
-        buy = buy and len(estimates) > self.patience
-        if not buy and len(self.poles) <= count:
+        add_poles = self._worth_new_poles(
+            costs, self._step_time(costs, uncaptured, width), estimates, tol
+        )
+        add_poles = add_poles and len(estimates) > self.patience
+        if not add_poles and len(self.poles) <= count:
             return replace(self, age=self.age + 1)
 
-        modes = Modes(*gap.modes(), paired=space.real)
+        modes = Modes(*uncaptured.modes(), paired=space.real)
         # On the real spectrum of a definite pencil, real poles do as well, and allow Cholesky.
-        new = modes.new_poles(batch, real_only=gap.small.diagonal) if buy else ()
+        new = modes.new_poles(batch, real_only=uncaptured.small.diagonal) if add_poles else ()
         poles = tuple(dict.fromkeys(new + self.poles))
         active = tuple(dict.fromkeys(new + modes.best_of(poles, count)))[:count]
         idle = tuple(pole for pole in poles if pole not in active)
         room = max(0, min(costs.capacity, _POLES_KEPT) - len(active))
-        age, patience = (0, 0) if buy else (self.age + 1, self.patience)
+        age, patience = (0, 0) if add_poles else (self.age + 1, self.patience)
         return Schedule(active, idle[:room], costs, age, patience)
 
     def for_the_next_solve(self, steps: int) -> Schedule:
         """These poles, if they were chosen in so many `steps`, may take twice as many next time."""
         return replace(self, age=0, patience=self.patience or 2 * steps + 2)
 
-    def _step_time(self, costs: Costs, gap: Gap, width: int) -> float:
+    def _step_time(self, costs: Costs, uncaptured: UncapturedResidual, width: int) -> float:
         """Solves, orthogonalisation and the small equation, in the unit of `Costs`."""
-        layout, size = gap.space.pencil.layout, gap.space.size
+        layout, size = uncaptured.space.pencil.layout, uncaptured.space.size
         solves = math.ceil(len(self.active) / costs.concurrent) * width * costs.solve
-        basis = len(self.active) * width * (100 + 2 * size) * layout.size / layout.ranks.size
-        return solves + basis + _small_time(size)
+        entries = len(self.active) * width * layout.size / layout.ranks.size
+        basis = entries * (TIME.rational_entry + TIME.rational_pair * size)
+        return solves + basis + TIME.rational_projected(size)
 
     def _worth_new_poles(
         self, costs: Costs, step_time: float, estimates: Sequence[float], tol: float
@@ -85,8 +92,3 @@ class Schedule:
     def avoiding(self, pole: complex, substitute: complex) -> Schedule:
         active = dict.fromkeys(substitute if other == pole else other for other in self.active)
         return replace(self, active=tuple(active))
-
-
-def _small_time(size: int) -> float:
-    """The time for the projected equation and its residual, in the unit of `Costs`."""
-    return 5e6 + 5 * size**3

@@ -47,16 +47,16 @@ class Side:
         ]
 
     def plan(self, iterate: Iterate, estimates: Sequence[float]) -> Plan:
-        gap, tol = iterate.gap(self.space), self.problem.tol
+        uncaptured, tol = iterate.uncaptured(self.space), self.problem.tol
         negligible = 0.05 * tol / math.sqrt(self.space.C.shape[1])
-        directions = gap.directions(negligible)
+        directions = uncaptured.directions(negligible)
         if (width := directions.C.shape[1]) == 0:
             return Plan(directions, self.schedule, None)
-        schedule = self.schedule.advance(gap, width, estimates, tol)
+        schedule = self.schedule.advance(uncaptured, width, estimates, tol)
         if not self.tangential:
             return Plan(directions, schedule, None)
-        reach = Modes(*gap.modes(), paired=self.space.real).reach(schedule.active)
-        return Plan(directions, schedule, gap.tangents(directions, reach, negligible))
+        reach = Modes(*uncaptured.modes(), paired=self.space.real).reach(schedule.active)
+        return Plan(directions, schedule, uncaptured.tangents(directions, reach, negligible))
 
     def follow(self, plan: Plan) -> None:
         for pole in self.schedule.poles:

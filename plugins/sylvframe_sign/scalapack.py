@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from sylvframe.toolkit import Array, Layout, move_rows
+from sylvframe.toolkit.petsc import PETSc, destroying, has_package
 from sylvframe_sign.algebra import Dense
 
 
 def available() -> bool:
-    return bool(PETSc.Sys.hasExternalPackage("scalapack"))
+    return has_package("scalapack")
 
 
 class ScalapackAlgebra:
@@ -73,12 +73,10 @@ def _converted(local: Array, rows: Layout) -> Any:
     padded = np.zeros((shares[0], shares[1] * ranks.size), PETSc.ScalarType, order="F")
     padded[: len(local), : local.shape[1]] = local
     sizes = [(share, share * ranks.size) for share in shares]
-    dense = PETSc.Mat().createDense(sizes, array=padded.ravel("F"), comm=ranks.comm)
-    try:
+    mat = PETSc.Mat().createDense(sizes, array=padded.ravel("F"), comm=ranks.comm)
+    with destroying(mat) as dense:
         dense.assemble()
         return dense.convert("scalapack", PETSc.Mat())
-    finally:
-        dense.destroy()
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from sylvframe import (
     SylvframeWarning,
     UnsuitableMethodError,
 )
-from sylvframe.toolkit import EPS, Array, Factors, SingularShiftError
+from sylvframe.toolkit import EPS, TIME, Array, Factors, SingularShiftError
 from sylvframe_sign.algebra import Algebra, RowAlgebra
 from sylvframe_sign.constant import added, residual, size_of
 from sylvframe_sign.line import Line
@@ -32,7 +32,7 @@ from sylvframe_sign.standard import singular_mass, solutions
 
 _WORTH_A_LOOK = 200  # below this order, estimating the spectra takes longer than a Schur form
 _SOLVES = 10  # of a prepared solver: other methods decompose once for them all
-_DOUBTFUL = 300  # the steps that spectra count as which may not be separated at all
+_DOUBTFUL = 300  # the steps to assume where no vertical line may separate the spectra
 
 
 @dataclass(frozen=True)
@@ -55,20 +55,13 @@ class Sign:
         )
         if reason := problem.shortage(spread, 0 if shared else 3 * max(n, m) ** 2):
             return Assessment(declined=reason)
-        orders = [n] if _one_iteration(problem) else [n, m]
-        inversions = sum(
-            0.1 * k**3 / (max(2, ranks) if shared else 1) + 25 * k**2 / ranks for k in orders
-        )
-        products = 0.07 * (n + m) * n * m if problem.full else 2e4 * (n + m) * problem.width
-        step = inversions + products / max(2, ranks) + 1e4 * (n + m) * math.log2(ranks) + 2e5
-        step *= 1 if ranks == 1 else 1.6  # ScaLAPACK's small blocks
         try:
             steps = _expected_steps(problem)
         except UnsuitableMethodError as error:
             return Assessment(declined=str(error))
-        step *= _SOLVES if problem.reused else 1
+        step = _step_time(problem, shared) * (_SOLVES if problem.reused else 1)
         grounds = f"{steps} steps with dense inverses, of order up to {max(n, m):,}"
-        return Assessment(cost=(steps + 1) * step * (1 if problem.real else 3), grounds=grounds)
+        return Assessment(cost=(steps + 1) * step * TIME.arithmetic(problem.real), grounds=grounds)
 
     def iterate(self, problem: Problem, options: Options) -> Iterator[Step]:
         line = None if _one_iteration(problem) else Line(*_spectra(problem))
@@ -121,6 +114,18 @@ def _spectra(problem: Problem) -> list[Array]:
         except SingularShiftError:
             raise singular_mass(problem, pencil) from None
     return [spectra[0], spectra[-1]]
+
+
+def _step_time(problem: Problem, shared: bool) -> float:
+    """The time for one step, whose inverses may be `shared`. One rank alone has two threads."""
+    n, m, ranks = problem.rows.size, problem.columns.size, problem.rows.ranks.size
+    cores = max(2, ranks)
+    time = TIME.sign_step + TIME.sign_exchange * (n + m) * math.log2(ranks)
+    for k in [n] if _one_iteration(problem) else [n, m]:
+        time += TIME.sign_inverse * k**3 / (cores if shared else 1) + TIME.sign_entry * k**2 / ranks
+    products = TIME.sign_product * n * m if problem.full else TIME.sign_factor * problem.width
+    time += products * (n + m) / cores
+    return time if ranks == 1 else TIME.scalapack_factor * time
 
 
 def _expected_steps(problem: Problem) -> float:

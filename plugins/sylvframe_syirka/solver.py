@@ -20,6 +20,7 @@ from sylvframe import Assessment, InputError, Problem, Step
 from sylvframe.toolkit import (
     EPS,
     MOST_COLUMNS,
+    TIME,
     BreakdownError,
     HalfPlane,
     SingularShiftError,
@@ -63,13 +64,14 @@ class SyIrka:
         able = problem.has_pencils and not problem.extreme
         if able and problem.full:
             reason = problem.shortage(6 * n * m + 6 * min(n, m) ** 2 * problem.rows.ranks.size)
-            cost = 1e9 + 2000 * n * m * min(n, m)
+            cost = TIME.interpolation_start + TIME.interpolation_svd * n * m * min(n, m)
             return Assessment(declined=reason, cost=cost, grounds="an SVD of the full C")
         verdict = assess_low_rank(
             problem, factorisations=100 * problem.width, columns=100, widest=max(n, m, MOST_COLUMNS)
         )
-        semidefinite = verdict.declined and able and _is_hermitian(problem)
-        return Assessment(cost=1e12, grounds="a semidefinite side") if semidefinite else verdict
+        if verdict.declined and able and _is_hermitian(problem):
+            return Assessment(cost=TIME.interpolation_semidefinite, grounds="a semidefinite side")
+        return verdict
 
     def iterate(self, problem: Problem, options: Options) -> Iterator[Step]:
         if not _is_hermitian(problem):

@@ -5,23 +5,18 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sylvframe.backends.inputs import is_operator, require_finite, shape_of, values
 from sylvframe.backends.operator import close
 from sylvframe.errors import InputError
-from sylvframe.layout import Layout
-from sylvframe.protocols import Operator
-from sylvframe.ranks import Array, Matrix, Ranks
-from sylvframe.toolkit import dense
-from sylvframe.toolkit.shifted import BlockMap
-
-if TYPE_CHECKING:
-    from sylvframe.backends.petsc.groups import PoleGroups
-    from sylvframe.backends.systems import SequentialSystems
-
+from sylvframe.linalg.blocks import dense
+from sylvframe.linalg.operators import Operator
+from sylvframe.linalg.pencils import BlockMap, ShiftedSystems
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array, Matrix, Ranks
 
 T = TypeVar("T")
 
@@ -34,11 +29,11 @@ class Backend(AbstractContextManager["Backend"], ABC):
     """
 
     options_prefix: str | None = None
-    steered = False
+    has_solver_options = False
     """Whether the user has set options for the inner solvers."""
     reused = False
 
-    def __init__(self, ranks: Ranks, systems: SequentialSystems | PoleGroups) -> None:
+    def __init__(self, ranks: Ranks, systems: ShiftedSystems) -> None:
         self.ranks = ranks
         self.systems = systems
         self.resources = ExitStack()

@@ -16,10 +16,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from sylvframe.backends.operator import BuiltinOperator, close, entries
-from sylvframe.layout import Layout
-from sylvframe.protocols import Operator, Structure
-from sylvframe.ranks import Array
-from sylvframe.toolkit.shifted import BlockMap, Pencil
+from sylvframe.linalg.operators import Operator, Structure
+from sylvframe.linalg.pencils import BlockMap, Pencil
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array
 
 _HALF = math.sqrt(0.5)
 

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from sylvframe.errors import InputError
-from sylvframe.protocols import Operator
-from sylvframe.ranks import Matrix, Ranks
+from sylvframe.linalg.operators import Operator
+from sylvframe.parallel.ranks import Matrix, Ranks
 
 _SMALLEST = 1e-305
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from sylvframe.backends.inputs import values
 from sylvframe.errors import BreakdownError, InputError
-from sylvframe.layout import Layout
-from sylvframe.protocols import Operator, Structure
-from sylvframe.ranks import Array, Matrix
-from sylvframe.toolkit.blocks import EPS, frobenius, triangle
-from sylvframe.toolkit.shifted import BlockMap, Pencil
-from sylvframe.toolkit.sketch import noise
+from sylvframe.linalg.blocks import EPS, frobenius, triangle
+from sylvframe.linalg.operators import Operator, Structure
+from sylvframe.linalg.pencils import BlockMap, Pencil
+from sylvframe.linalg.sketch import noise
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array, Matrix
 
 _GRADED = 1e-8
 _SMALL = 64

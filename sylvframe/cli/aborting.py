@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 
-from sylvframe.ranks import Ranks
+from sylvframe.parallel.ranks import Ranks
 
 _ELECTION = 0.5  # seconds for a message to reach every rank
 _PATIENCE = 20.0  # seconds for all ranks to clean up after an error that they share

@@ -11,12 +11,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
-from sylvframe.applications.gramians import KINDS
-from sylvframe.applications.reduction import SAMPLES
+from sylvframe.applications.models.gramians import KINDS
+from sylvframe.applications.models.reduction import SAMPLES
 from sylvframe.cli.reducing import PLOTTED_SAMPLES, WAYS
 from sylvframe.errors import InputError
 from sylvframe.gallery.examples import EXAMPLES
-from sylvframe.prepared import DEFAULT_TOLERANCE
+from sylvframe.pipeline.request import DEFAULT_TOLERANCE
 
 _COMMANDS = (
     "sylvester",

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sylvframe.cli import report
+from sylvframe.equations.explanation import Explanation
+from sylvframe.equations.solution import Progress, Solution
 from sylvframe.errors import (
     NotConvergedError,
     SingularEquationError,
@@ -16,10 +18,8 @@ from sylvframe.errors import (
     SylvframeError,
     UnsuitableMethodError,
 )
-from sylvframe.explanation import Explanation
-from sylvframe.iteration import Monitor
-from sylvframe.ranks import Ranks
-from sylvframe.solution import Progress, Solution
+from sylvframe.parallel.ranks import Ranks
+from sylvframe.pipeline.request import Monitor
 
 _PATIENCE, _LEAST = 30, 10.0  # a method gets so many times the best time, or so many seconds
 _COLUMNS = ("method", "seconds", "iterations", "basis", "rank", "residual", "outcome")

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sylvframe.applications.gramians import gramian_parts
+from sylvframe.applications.models.gramians import gramian_parts
 from sylvframe.backends.base import Backend
 from sylvframe.equations import DiscreteLyapunov, DiscreteSylvester, Equation, Lyapunov, Sylvester
+from sylvframe.equations.lowrank import LowRank
 from sylvframe.errors import InputError
 from sylvframe.io.models import read_model, tall
 from sylvframe.io.reading import Reader
 from sylvframe.io.spread import Spread
-from sylvframe.lowrank import LowRank
 
 
 class Parts(NamedTuple):

@@ -14,10 +14,10 @@ from sylvframe.cli import report
 from sylvframe.cli.launch import World
 from sylvframe.cli.plotting import check_plot
 from sylvframe.cli.stopping import Stopper
+from sylvframe.equations.solution import Progress
 from sylvframe.errors import InputError
-from sylvframe.iteration import Monitor
-from sylvframe.ranks import Ranks
-from sylvframe.solution import Progress
+from sylvframe.parallel.ranks import Ranks
+from sylvframe.pipeline.request import Monitor
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sylvframe.errors import InputError
-from sylvframe.ranks import Ranks
+from sylvframe.parallel.ranks import Ranks
 
 # What Open MPI, MPICH and its relatives, and Slurm tell each process: how many, and which one.
 _LAUNCHERS = (

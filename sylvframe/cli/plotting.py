@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from sylvframe.applications import Reduction, frequency_response
-from sylvframe.applications.system import gains
+from sylvframe.applications.models.system import gains
+from sylvframe.equations.solution import Progress
 from sylvframe.errors import InputError
-from sylvframe.ranks import Array
-from sylvframe.solution import Progress
+from sylvframe.parallel.ranks import Array
 
 _MARKERS = "osD^v<>PX*"
 _NEED_TEX = {"pgf"}

@@ -22,8 +22,8 @@ from sylvframe.cli.job import Job
 from sylvframe.cli.launch import join, launched
 from sylvframe.cli.stopping import Stopper
 from sylvframe.errors import NotConvergedError, SingularEquationError, SylvframeError
-from sylvframe.ranks import Ranks
-from sylvframe.selection import shared_solvers
+from sylvframe.parallel.ranks import Ranks
+from sylvframe.pipeline.plugins.registry import shared_solvers
 
 SOLVED, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 0, 2, 3, 130
 _UNSOLVED = (NotConvergedError, SingularEquationError, NothingSolvedError, ReductionError)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from sylvframe.applications import Reduction, balanced_truncation, cross_gramian_reduction, irka
-from sylvframe.applications.model import model_on
-from sylvframe.applications.reduction import SAMPLES
+from sylvframe.applications.models.model import model_on
+from sylvframe.applications.models.reduction import SAMPLES
 from sylvframe.backends import backend_on
 from sylvframe.cli import report
 from sylvframe.cli.job import Job
@@ -21,7 +21,7 @@ from sylvframe.io.containers import CONTAINERS
 from sylvframe.io.models import read_model
 from sylvframe.io.reading import Reader
 from sylvframe.io.writing import check_output, require_suffix
-from sylvframe.prepared import DEFAULT_TOLERANCE
+from sylvframe.pipeline.request import DEFAULT_TOLERANCE
 
 WAYS: dict[str, Callable[..., Reduction]] = {
     "balanced": balanced_truncation,

@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
-from sylvframe.lowrank import LowRank
-from sylvframe.protocols import Solver
-from sylvframe.solution import Progress, Solution
+from sylvframe.equations.lowrank import LowRank
+from sylvframe.equations.solution import Progress, Solution
+from sylvframe.toolkit.protocols import Solver
 
 
 def complain(kind: str, message: object, aloud: bool = True) -> None:

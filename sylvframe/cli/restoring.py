@@ -14,7 +14,7 @@ from sylvframe.cli.plotting import plot_restoration
 from sylvframe.errors import InputError
 from sylvframe.io.images import Picture
 from sylvframe.io.writing import check_output
-from sylvframe.prepared import DEFAULT_TOLERANCE
+from sylvframe.pipeline.request import DEFAULT_TOLERANCE
 from sylvframe.toolkit import Array
 
 

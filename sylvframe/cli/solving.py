@@ -17,19 +17,18 @@ from sylvframe.cli.comparison import Comparison, NothingSolvedError
 from sylvframe.cli.equations import FROM_FILES
 from sylvframe.cli.job import Job
 from sylvframe.cli.plotting import plot_convergence
-from sylvframe.driver import explain, solve
 from sylvframe.equations import Equation, shape_of_answer
+from sylvframe.equations.explanation import Explanation
+from sylvframe.equations.lowrank import LowRank
+from sylvframe.equations.solution import Solution
 from sylvframe.errors import InputError, NotConvergedError
-from sylvframe.explanation import Explanation
 from sylvframe.gallery.examples import EXAMPLES, example
 from sylvframe.io.reading import Reader
 from sylvframe.io.solutions import load, save
 from sylvframe.io.writing import check_output, require_suffix
-from sylvframe.iteration import Monitor
-from sylvframe.lowrank import LowRank
-from sylvframe.prepared import DEFAULT_TOLERANCE
-from sylvframe.selection import shared_solvers
-from sylvframe.solution import Solution
+from sylvframe.pipeline.calls import explain, solve
+from sylvframe.pipeline.plugins.registry import shared_solvers
+from sylvframe.pipeline.request import DEFAULT_TOLERANCE, Monitor
 
 Facts = dict[str, Any]
 

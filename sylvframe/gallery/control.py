@@ -9,11 +9,12 @@ import scipy.sparse as sp
 
 from sylvframe.backends.base import Backend
 from sylvframe.equations import Equation, Sylvester
+from sylvframe.equations.lowrank import LowRank
 from sylvframe.gallery.grids import diffusion, even_layout, normal
-from sylvframe.layout import Layout
-from sylvframe.lowrank import LowRank
-from sylvframe.ranks import Array
-from sylvframe.toolkit import gemm, move_rows
+from sylvframe.parallel.blas import gemm
+from sylvframe.parallel.exchange import move_rows
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array
 
 _DIFFUSIVITY = 0.01
 _HEATED, _MEASURED = (0.2, 0.3), (0.6, 0.7)

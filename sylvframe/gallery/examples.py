@@ -17,12 +17,12 @@ import numpy as np
 from sylvframe.backends import backend_on
 from sylvframe.backends.base import Backend
 from sylvframe.equations import Equation, Lyapunov, Sylvester
+from sylvframe.equations.lowrank import LowRank
 from sylvframe.errors import InputError
 from sylvframe.gallery.control import cross_gramian, dense_low_rank
 from sylvframe.gallery.grids import diffusion, even_layout, heated_side, normal
 from sylvframe.gallery.poisson import poisson
-from sylvframe.layout import Layout
-from sylvframe.lowrank import LowRank
+from sylvframe.parallel.layout import Layout
 
 _DRIFTS = (10.0, 100.0)
 _BYTES_PER_ROW = 400  # at the peak of assembly

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from sylvframe.backends.base import Backend
 from sylvframe.errors import InputError
-from sylvframe.layout import Layout
-from sylvframe.machine import memory_per_rank
-from sylvframe.ranks import Array, Matrix
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.machine import memory_per_rank
+from sylvframe.parallel.ranks import Array, Matrix
 
 _CHUNK = 2**16
 

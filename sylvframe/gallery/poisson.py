@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from sylvframe.backends.base import Backend
 from sylvframe.equations import Equation, Lyapunov, Sylvester
 from sylvframe.gallery.grids import diffusion, even_layout
-from sylvframe.layout import Layout
-from sylvframe.ranks import Array, Matrix
-from sylvframe.toolkit import adjoint
+from sylvframe.linalg.full import adjoint
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array, Matrix
 
 _WAVE = 20
 

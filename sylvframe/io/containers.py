@@ -18,7 +18,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from sylvframe.ranks import Array
+from sylvframe.parallel.ranks import Array
 
 Part = Callable[[Array], Array]
 

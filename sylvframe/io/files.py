@@ -16,8 +16,8 @@ from sylvframe.io.formats import variables_of
 from sylvframe.io.guards import UNNAMED, Variables, blaming, require_room_for
 from sylvframe.io.spread import Spread
 from sylvframe.io.table import Doubtful
-from sylvframe.ranks import Matrix, Ranks
-from sylvframe.toolkit.exchange import dealt
+from sylvframe.parallel.exchange import dealt
+from sylvframe.parallel.ranks import Matrix, Ranks
 
 
 class File:

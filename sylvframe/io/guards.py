@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from sylvframe.errors import InputError
-from sylvframe.machine import Memory
-from sylvframe.ranks import Ranks
+from sylvframe.parallel.machine import Memory
+from sylvframe.parallel.ranks import Ranks
 
 Opener = Callable[[], IO[bytes]]
 """Gives a new stream at the start of a file's content."""

@@ -11,7 +11,7 @@ import numpy as np
 from sylvframe.errors import InputError
 from sylvframe.io.guards import blaming
 from sylvframe.io.writing import replacing
-from sylvframe.ranks import Array, Ranks
+from sylvframe.parallel.ranks import Array, Ranks
 
 _DEEP = ("I", "F")  # the first letters of Pillow's modes of more than eight bits
 # Pillow converts without a word what a format cannot hold, so these are what each is known to.

@@ -6,7 +6,7 @@ from sylvframe.errors import InputError
 from sylvframe.io.guards import require_room
 from sylvframe.io.reading import Reader
 from sylvframe.io.spread import Spread
-from sylvframe.toolkit import dense
+from sylvframe.linalg.blocks import dense
 
 
 def read_model(reader: Reader, source: str, needed: str, optional: str = "E") -> dict[str, Spread]:

@@ -26,8 +26,8 @@ import scipy.sparse as sp
 from sylvframe.errors import InputError
 from sylvframe.io.guards import blaming, require_room_for
 from sylvframe.io.spread import Spread
-from sylvframe.layout import Layout
-from sylvframe.ranks import Array, Matrix, Ranks
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array, Matrix, Ranks
 
 _VEC, _MAT, _DENSE = 1211214, 1211216, -1
 _INTEGERS, _SCALARS = (">i4", ">i8"), (">f8", ">c16")

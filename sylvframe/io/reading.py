@@ -9,7 +9,7 @@ from sylvframe.errors import InputError
 from sylvframe.io.files import File
 from sylvframe.io.guards import UNNAMED, blaming
 from sylvframe.io.spread import Spread
-from sylvframe.ranks import Ranks
+from sylvframe.parallel.ranks import Ranks
 
 _OBLONG = "BCD"
 _SUFFIXES = ("", ".mtx", ".gz", ".mtx.gz", ".petsc", ".dat", ".bin", ".npz", ".npy", ".csv", ".txt")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from sylvframe.equations.solution import Progress, Solution
 from sylvframe.errors import InputError
-from sylvframe.solution import Progress, Solution
 
 FORMAT_VERSION = 1
 

@@ -10,16 +10,16 @@ import numpy as np
 from sylvframe.backends import backend_for, backend_on
 from sylvframe.backends.base import Backend
 from sylvframe.backends.inputs import shape_of
+from sylvframe.equations.lowrank import LowRank, parts_of
+from sylvframe.equations.solution import Solution
 from sylvframe.errors import InputError
 from sylvframe.io import petsc_binary, record
 from sylvframe.io.files import File
 from sylvframe.io.guards import blaming, require_room_for
 from sylvframe.io.spread import Spread
 from sylvframe.io.writing import PARALLEL, as_path, replacing, require_suffix, write_container
-from sylvframe.layout import Layout
-from sylvframe.lowrank import LowRank, parts_of
-from sylvframe.solution import Solution
-from sylvframe.toolkit import dense
+from sylvframe.linalg.blocks import dense
+from sylvframe.parallel.layout import Layout
 
 _FACTORS = ("left", "core", "right")
 

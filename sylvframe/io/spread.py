@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from sylvframe.layout import Layout
-from sylvframe.ranks import Matrix
-from sylvframe.toolkit.full import adjoint
+from sylvframe.linalg.full import adjoint
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Matrix
 
 
 class Spread(NamedTuple):

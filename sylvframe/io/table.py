@@ -12,7 +12,7 @@ import numpy as np
 
 from sylvframe.errors import InputError
 from sylvframe.io.text import quoted
-from sylvframe.ranks import Array
+from sylvframe.parallel.ranks import Array
 
 # A spreadsheet's #N/A or #DIV/0! is no comment, and neither is the sign in 5%.
 _COMMENT = re.compile(r"(?:^|(?<=\s))(?:#(?!N/A|[A-Z/0]+[!?])|%|//).*")

@@ -14,9 +14,9 @@ from typing import Any
 from sylvframe.errors import InputError
 from sylvframe.io.containers import CONTAINERS, MOST_MAT_BYTES
 from sylvframe.io.spread import Spread
-from sylvframe.layout import Layout
-from sylvframe.ranks import Array, Ranks
-from sylvframe.toolkit.exchange import move_rows
+from sylvframe.parallel.exchange import move_rows
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array, Ranks
 
 PARALLEL = (".petsc", ".dat", ".bin")
 """The suffixes of PETSc's binary format."""

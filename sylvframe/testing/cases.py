@@ -18,8 +18,8 @@ from sylvframe.equations import (
     MultiTerm,
     Sylvester,
 )
-from sylvframe.lowrank import LowRank
-from sylvframe.ranks import Array
+from sylvframe.equations.lowrank import LowRank
+from sylvframe.parallel.ranks import Array
 from sylvframe.toolkit import dense
 
 _N, _M = 23, 14  # orders that few numbers of ranks divide

@@ -15,10 +15,10 @@ import numpy as np
 
 from sylvframe.backends import backend_for, backend_on
 from sylvframe.backends.base import Backend
-from sylvframe.coefficients import Coefficients
-from sylvframe.distribution import distribute
-from sylvframe.driver import prepare, solve
 from sylvframe.equations import Equation
+from sylvframe.equations.distribution import distribute
+from sylvframe.equations.lowrank import LowRank, parts_of
+from sylvframe.equations.solution import Solution
 from sylvframe.errors import (
     BreakdownError,
     InputError,
@@ -28,15 +28,16 @@ from sylvframe.errors import (
     SylvframeWarning,
     UnsuitableMethodError,
 )
-from sylvframe.lowrank import LowRank, parts_of
+from sylvframe.linalg.full import expanded
+from sylvframe.parallel.ranks import Array
+from sylvframe.pipeline.calls import prepare, solve
+from sylvframe.pipeline.plugins.options import candidates
+from sylvframe.pipeline.plugins.registry import shared_solvers
 from sylvframe.problem import Problem
-from sylvframe.protocols import Assessment, Solver, Step
-from sylvframe.ranks import Array
-from sylvframe.selection import candidates, shared_solvers
-from sylvframe.solution import Solution
+from sylvframe.problem.coefficients import Coefficients
 from sylvframe.testing.cases import Case, cases
 from sylvframe.toolkit import Factors
-from sylvframe.toolkit.full import expanded
+from sylvframe.toolkit.protocols import Assessment, Solver, Step
 
 _TOL = 1e-9
 _STEPS = 4  # that are looked at one by one

@@ -1,10 +1,17 @@
 """What solvers are built from. Everything here runs unchanged on both back ends."""
 
-from sylvframe.blas import gemm, subtract
 from sylvframe.errors import BreakdownError, SingularShiftError, petsc_message
-from sylvframe.layout import Layout
-from sylvframe.machine import memory_per_rank
-from sylvframe.ranks import Array, Matrix
+from sylvframe.linalg.blocks import EPS, by_real_parts, dense, frobenius, orthonormalise, triangle
+from sylvframe.linalg.cost_model import TIME
+from sylvframe.linalg.factors import Factors
+from sylvframe.linalg.full import adjoint, norm, product
+from sylvframe.linalg.pencils import Costs, Pencil, ShiftedSystems, System
+from sylvframe.linalg.sketch import Sketch
+from sylvframe.parallel.blas import gemm, subtract
+from sylvframe.parallel.exchange import move_rows
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.machine import memory_per_rank
+from sylvframe.parallel.ranks import Array, Matrix
 from sylvframe.toolkit.accumulation import Accumulation
 from sylvframe.toolkit.assessment import (
     MOST_COLUMNS,
@@ -13,21 +20,17 @@ from sylvframe.toolkit.assessment import (
     require_regular_masses,
     screen_low_rank,
 )
-from sylvframe.toolkit.blocks import EPS, dense, frobenius, orthonormalise, triangle
-from sylvframe.toolkit.exchange import move_rows
-from sylvframe.toolkit.factors import Factors
-from sylvframe.toolkit.full import adjoint, norm, product
 from sylvframe.toolkit.interpolation import Relaxation, movement, substitute
+from sylvframe.toolkit.protocols import IterationState
 from sylvframe.toolkit.refinement import refined
-from sylvframe.toolkit.shifted import Costs, Pencil, ShiftedSystems, System
 from sylvframe.toolkit.shifts import Pair, strategy_for
-from sylvframe.toolkit.sketch import Sketch
 from sylvframe.toolkit.space import Images, Space
 from sylvframe.toolkit.spectrum import HalfPlane, lowest_shift, solve_mass, spectra
 
 __all__ = [
     "EPS",
     "MOST_COLUMNS",
+    "TIME",
     "Accumulation",
     "Array",
     "BreakdownError",
@@ -35,6 +38,7 @@ __all__ = [
     "Factors",
     "HalfPlane",
     "Images",
+    "IterationState",
     "Layout",
     "Matrix",
     "Pair",
@@ -47,6 +51,7 @@ __all__ = [
     "System",
     "adjoint",
     "assess_low_rank",
+    "by_real_parts",
     "columns_that_fit",
     "dense",
     "frobenius",

@@ -10,22 +10,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import repeat
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from sylvframe.errors import InputError, UnsuitableMethodError
-from sylvframe.protocols import ShiftStrategy, Step
-from sylvframe.ranks import Array
+from sylvframe.linalg.blocks import EPS, frobenius
+from sylvframe.linalg.factors import Factors
+from sylvframe.parallel.ranks import Array
+from sylvframe.problem import Problem
 from sylvframe.toolkit.assessment import require_regular_masses
-from sylvframe.toolkit.blocks import EPS, frobenius
 from sylvframe.toolkit.cache import Cache, Key
-from sylvframe.toolkit.factors import Factors
+from sylvframe.toolkit.protocols import ShiftStrategy, Step
 from sylvframe.toolkit.shifts import Pair, as_pairs
-
-if TYPE_CHECKING:
-    from sylvframe.problem import Problem
 
 _PENDING = 48  # columns that may wait for compression, however low the rank is
 _RECENT = 24
@@ -34,7 +31,7 @@ _EXACT = 20  # up to this order, Ritz values are eigenvalues
 
 
 class Accumulation:
-    """The state of such an iteration. Its methods are collective."""
+    """The `IterationState` of such a method, with the answer so far. Its methods are collective."""
 
     def __init__(self, problem: Problem, count: int | None = None) -> None:
         require_regular_masses(problem)
@@ -42,13 +39,9 @@ class Accumulation:
         C = problem.C
         self._problem, self._scale = problem, frobenius(C.core) or 1
         self.count = count
-        """The number of shifts that the user wants in a batch, if any."""
         self.residual = replace(C, core=C.core / self._scale, orthonormal=False)
-        """The residual, divided by the norm of `C`."""
         self.estimates: list[float] = []
-        """The norm of that after each step."""
         self.recent = C.left[:, :0], C.right[:, :0]
-        """The latest columns of the answer's two factors."""
         self._X = Factors(C.left[:, :0], np.zeros((0, 0)), C.right[:, :0], C.rows, C.columns, True)
         self._X = replace(self._X, right=self._X.left) if C.hermitian else self._X
         self._pending: tuple[Factors, ...] = ()

@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from sylvframe.errors import SingularEquationError, SingularShiftError, UnsuitableMethodError
-from sylvframe.machine import memory_per_rank
-from sylvframe.protocols import Assessment
+from sylvframe.linalg.cost_model import TIME
+from sylvframe.parallel.machine import memory_per_rank
+from sylvframe.problem import Problem
+from sylvframe.toolkit.protocols import Assessment
 from sylvframe.toolkit.spectrum import solve_mass
 
-if TYPE_CHECKING:
-    from sylvframe.problem import Problem
-
 MOST_COLUMNS = 2000  # beyond this, each small equation takes most of a minute
+
+_HARD_SPECTRUM = 6  # times the steps, where eigenvalues lie near or across the imaginary axis
+_SHARING = 0.8  # the columns of a wide C share directions, so the basis grows by this power of them
+_USUAL_DIGITS = 8  # those of the tolerance for which a method states its counts
+# A user who sets options for the shifted solves expects a method that makes such solves, so the
+# cost of each of those methods is divided by this.
+_PREFERRED = 1000
 
 
 def assess_low_rank(
     problem: Problem, factorisations: float, columns: float, widest: int = MOST_COLUMNS
 ) -> Assessment:
-    """For a method that as a rule takes so many factorisations, and solves for each column of `C`.
+    """The cost of a method that usually makes so many `factorisations`, and so many solves
+    (`columns`) for each column of `C`.
 
-    Its `iterate` has to call `require_regular_masses`. Collective.
+    The method's `iterate` has to call `require_regular_masses`. Collective.
     """
     if verdict := screen_low_rank(problem, columns, widest):
         return verdict
@@ -32,22 +37,23 @@ def assess_low_rank(
     for pencil in pencils:
         costs, values, n = problem.systems.costs(pencil), pencil.spectrum, pencil.layout.size
         lightly_damped = (abs(values.imag) > 3 * abs(values.real)).any()
-        effort = 6 if lightly_damped or values.real.min() < 0 < values.real.max() else 1
-        # The columns of a wide C share their directions.
-        solves = min(n, effort * columns * problem.width**0.8 * digits / 8)
+        indefinite = values.real.min() < 0 < values.real.max()
+        effort = _HARD_SPECTRUM if lightly_damped or indefinite else 1
+        solves = min(n, effort * columns * problem.width**_SHARING * digits / _USUAL_DIGITS)
         shifts = factorisations * effort**0.5
         side_by_side = max(1, min(shifts * len(pencils), costs.concurrent))
         total += (shifts * costs.factorisation + solves * costs.solve) / side_by_side
-        total += 7e5 * columns * effort + solves * (60 + solves) * n / ranks + 7 * solves**3
+        basis = solves * (TIME.basis_entry + TIME.basis_pair * solves) * n / ranks
+        total += TIME.low_rank_step * columns * effort + basis + TIME.projected_equations(solves)
         counts, iterative = counts + np.ceil([shifts, solves]), iterative or costs.iterative
     made = "iterative solver" if iterative else "factorisation"
     grounds = f"{counts[0]:,.0f} {made}{'s' * int(counts[0] != 1)} and {counts[1]:,.0f} solves"
-    # Who has set options for the shifted solves expects a method that makes some.
-    return Assessment(cost=float(total) / (1000 if problem.steered else 1), grounds=grounds)
+    preference = _PREFERRED if problem.has_solver_options else 1
+    return Assessment(cost=float(total) / preference, grounds=grounds)
 
 
 def screen_low_rank(problem: Problem, columns: float, widest: int) -> Assessment | None:
-    """The verdict where no look at the spectra or the fill could change it. Collective."""
+    """A verdict that needs neither the spectra nor the fill, if there is one. Collective."""
     if not problem.has_pencils:
         return Assessment(declined="takes Sylvester and Lyapunov equations only")
     if problem.extreme:
@@ -57,9 +63,10 @@ def screen_low_rank(problem: Problem, columns: float, widest: int) -> Assessment
         return Assessment(declined=reason)
     n, m = problem.rows.size, problem.columns.size
     if problem.full or 10 * problem.width > max(n, m):
-        # The spaces will be the whole ones. That is no reason to decline, but none to look on.
+        # The method still works, but is too slow to be worth an estimate of the spectra.
+        basis = min(problem.width * 20, max(n, m))
         return Assessment(
-            cost=(7e5 + 2 * (n + m) * min(problem.width * 20, max(n, m)) ** 2) * columns,
+            cost=(TIME.low_rank_step + TIME.full_basis_pair * (n + m) * basis**2) * columns,
             grounds="C is so wide that the bases would fill the whole space",
         )
     try:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from sylvframe.ranks import Array
-from sylvframe.toolkit.blocks import EPS
-from sylvframe.toolkit.full import norm
-from sylvframe.toolkit.shifted import Pencil, ShiftedSystems, System
+from sylvframe.linalg.blocks import EPS
+from sylvframe.linalg.full import norm
+from sylvframe.linalg.pencils import Pencil, ShiftedSystems, System
+from sylvframe.parallel.ranks import Array
 
 _INEXACT = 1e-10  # the tolerance of iterative solves
 _KEPT = 16  # for each pencil, unless one cycle has more shifts

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg as la
 
-from sylvframe.ranks import Array
+from sylvframe.parallel.ranks import Array
 
 
 def movement(old: Array, new: Array) -> float:

@@ -5,16 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Generator
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sylvframe.protocols import Step
-from sylvframe.ranks import Array
-from sylvframe.toolkit.full import norm
-
-if TYPE_CHECKING:
-    from sylvframe.problem import Problem
+from sylvframe.linalg.full import norm
+from sylvframe.parallel.ranks import Array
+from sylvframe.problem import Problem
+from sylvframe.toolkit.protocols import Step
 
 MEANINGLESS = 1e-3
 """A relative residual, true or that of rounding alone, from which an answer means nothing."""

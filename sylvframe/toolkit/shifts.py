@@ -5,16 +5,13 @@ from __future__ import annotations
 import cmath
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Complex
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sylvframe.errors import InputError
-from sylvframe.protocols import ShiftStrategy
-
-if TYPE_CHECKING:
-    from sylvframe.problem import Problem
-    from sylvframe.toolkit.accumulation import Accumulation
+from sylvframe.problem import Problem
+from sylvframe.toolkit.protocols import IterationState, ShiftStrategy
 
 Pair = tuple[complex, complex]
 """The shifts of the left and of the right pencil."""
@@ -28,7 +25,7 @@ class Listed:
     def __init__(self, shifts: Sequence[Any]) -> None:
         self._shifts = shifts
 
-    def shifts(self, problem: Problem, state: Accumulation) -> Iterator[Sequence[complex | Pair]]:
+    def shifts(self, problem: Problem, state: IterationState) -> Iterator[Sequence[complex | Pair]]:
         yield self._shifts
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sylvframe.blas import gemm
-from sylvframe.ranks import Array
-from sylvframe.toolkit.blocks import orthonormalise
-from sylvframe.toolkit.shifted import Pencil
-from sylvframe.toolkit.sketch import Sketch
+from sylvframe.linalg.blocks import orthonormalise
+from sylvframe.linalg.pencils import Pencil
+from sylvframe.linalg.sketch import Sketch
+from sylvframe.parallel.blas import gemm
+from sylvframe.parallel.ranks import Array
 
 
 @dataclass(frozen=True)

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sylvframe.errors import SingularShiftError
-from sylvframe.ranks import Array
-from sylvframe.toolkit.blocks import EPS
-from sylvframe.toolkit.full import norm
-from sylvframe.toolkit.shifted import BlockMap, Pencil
-from sylvframe.toolkit.sketch import noise
-
-if TYPE_CHECKING:
-    from sylvframe.problem import Problem
+from sylvframe.linalg.blocks import EPS
+from sylvframe.linalg.full import norm
+from sylvframe.linalg.pencils import BlockMap, Pencil
+from sylvframe.linalg.sketch import noise
+from sylvframe.parallel.ranks import Array
+from sylvframe.problem import Problem
 
 _MOST_ROUNDS = 5
 

@@ -13,19 +13,19 @@ import numpy as np
 
 from sylvframe.backends.base import Backend
 from sylvframe.backends.inputs import as_matrix, is_petsc, require_same_everywhere
-from sylvframe.backends.petsc import matrices
 from sylvframe.backends.petsc.eigen import ritz_values
-from sylvframe.backends.petsc.events import EVENTS
-from sylvframe.backends.petsc.groups import PoleGroups
-from sylvframe.backends.petsc.library import COMPLEX_BUILD, MPI, PETSc
 from sylvframe.backends.petsc.operator import PetscOperator
-from sylvframe.backends.petsc.options import UserOptions
+from sylvframe.backends.petsc_common import matrices
+from sylvframe.backends.petsc_common.events import EVENTS
+from sylvframe.backends.petsc_common.library import COMPLEX_BUILD, MPI, PETSc
+from sylvframe.backends.petsc_common.options import UserOptions
+from sylvframe.backends.shifted.petsc.groups import PoleGroups
 from sylvframe.errors import InputError
-from sylvframe.layout import Layout
-from sylvframe.protocols import Operator
-from sylvframe.ranks import Array, Matrix, Ranks
-from sylvframe.toolkit.exchange import move_rows
-from sylvframe.toolkit.shifted import BlockMap
+from sylvframe.linalg.operators import Operator
+from sylvframe.linalg.pencils import BlockMap
+from sylvframe.parallel.exchange import move_rows
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array, Matrix, Ranks
 
 
 class PetscBackend(Backend):
@@ -35,7 +35,7 @@ class PetscBackend(Backend):
         if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z]\w*", prefix):
             raise InputError(f"options_prefix must be a word such as 'sylv_', not {prefix!r}")
         self.options_prefix, self._options = prefix, UserOptions(prefix)
-        self.steered = self._options.mention("")
+        self.has_solver_options = self._options.mention("")
         super().__init__(ranks, PoleGroups(ranks, self._options))
 
     def __exit__(self, *failure: Any) -> None:

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from sylvframe.backends.petsc.library import PETSc
-from sylvframe.backends.petsc.matrices import destroying, local_rows
-from sylvframe.backends.petsc.options import UserOptions
-from sylvframe.layout import Layout
-from sylvframe.ranks import Matrix
+from sylvframe.backends.petsc_common.library import PETSc
+from sylvframe.backends.petsc_common.matrices import destroying, local_rows
+from sylvframe.backends.petsc_common.options import UserOptions
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Matrix
 
 INTEGER, SCALAR = (np.dtype(kind).newbyteorder(">") for kind in (PETSc.IntType, PETSc.ScalarType))
 """The types in which this build reads and writes."""

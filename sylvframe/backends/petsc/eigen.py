@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from sylvframe.backends.operator import RITZ_STEPS
-from sylvframe.backends.petsc.events import EVENTS
-from sylvframe.backends.petsc.library import PETSc, SLEPc
-from sylvframe.backends.petsc.matrices import Deferred, destroying, new_shell
-from sylvframe.backends.petsc.options import UserOptions
+from sylvframe.backends.petsc_common.events import EVENTS
+from sylvframe.backends.petsc_common.library import PETSc, SLEPc
+from sylvframe.backends.petsc_common.matrices import Deferred, destroying, new_shell
+from sylvframe.backends.petsc_common.options import UserOptions
 from sylvframe.errors import BreakdownError, petsc_message
-from sylvframe.layout import Layout
-from sylvframe.ranks import Array
-from sylvframe.toolkit.shifted import BlockMap
+from sylvframe.linalg.pencils import BlockMap
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array
 
 
 def ritz_values(

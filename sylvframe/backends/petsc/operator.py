@@ -10,20 +10,26 @@ from typing import Any
 
 import numpy as np
 
-from sylvframe.backends.fill import Fill, Inner
 from sylvframe.backends.operator import BuiltinOperator, entries
 from sylvframe.backends.petsc.eigen import ritz_values
-from sylvframe.backends.petsc.ksp import KspSolver
-from sylvframe.backends.petsc.library import PETSc
-from sylvframe.backends.petsc.matrices import by_blocks, by_columns, destroying, local_rows, new_mat
-from sylvframe.backends.petsc.options import UserOptions
-from sylvframe.backends.petsc.shifted import ShiftedMatrix
+from sylvframe.backends.petsc_common.library import PETSc
+from sylvframe.backends.petsc_common.matrices import (
+    by_blocks,
+    by_columns,
+    destroying,
+    local_rows,
+    new_mat,
+)
+from sylvframe.backends.petsc_common.options import UserOptions
+from sylvframe.backends.shifted.fill import Fill, Inner
+from sylvframe.backends.shifted.petsc.ksp import KspSolver
+from sylvframe.backends.shifted.petsc.matrix import ShiftedMatrix
 from sylvframe.errors import InputError, petsc_message
-from sylvframe.layout import Layout
-from sylvframe.protocols import Operator
-from sylvframe.ranks import Array, Matrix
-from sylvframe.toolkit import full
-from sylvframe.toolkit.shifted import BlockMap, Pencil
+from sylvframe.linalg import full
+from sylvframe.linalg.operators import Operator
+from sylvframe.linalg.pencils import BlockMap, Pencil
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array, Matrix
 
 _NOT_SUPPORTED = 56  # PETSC_ERR_SUP
 _WIDE = 8  # columns, from which one product beats many
@@ -117,7 +123,7 @@ class PetscOperator(BuiltinOperator):
             matrix = ShiftedMatrix.of_products(pencil, shift)
         else:
             matrix = ShiftedMatrix.of_rows(*matrices, shift, self.layout, pencil.hermitian)
-        return KspSolver(matrix, Fill.of_a_solid(self.layout.size), Inner.DIRECT, self._options)
+        return KspSolver(matrix, Fill.of_a_3d_mesh(self.layout.size), Inner.DIRECT, self._options)
 
     def _ritz_values(self, product: BlockMap, start: Array, hermitian: bool) -> Array:
         return ritz_values(product, start, hermitian, self.layout, self._options)

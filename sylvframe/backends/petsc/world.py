@@ -23,7 +23,13 @@ def start(options: Sequence[str]) -> tuple[Any, str, bool]:
     except RuntimeError as error:
         raise InputError(f"PETSc cannot start with the options {' '.join(options)}") from error
     slepc4py.init()
-    from sylvframe.backends.petsc.library import COMPLEX_BUILD, MPI, PETSc, SLEPc, has_package
+    from sylvframe.backends.petsc_common.library import (
+        COMPLEX_BUILD,
+        MPI,
+        PETSc,
+        SLEPc,
+        has_package,
+    )
 
     petsc, slepc, mpi = (
         ".".join(map(str, version))

@@ -9,11 +9,11 @@ from scipy.sparse.linalg import LinearOperator
 from sylvframe.backends.base import Backend
 from sylvframe.backends.inputs import as_matrix
 from sylvframe.backends.scipy.operator import ScipyOperator, ritz_values
-from sylvframe.backends.systems import SequentialSystems
-from sylvframe.layout import Layout
-from sylvframe.protocols import Operator
-from sylvframe.ranks import Array, Matrix, Ranks
-from sylvframe.toolkit.shifted import BlockMap
+from sylvframe.backends.shifted.sequential import SequentialSystems
+from sylvframe.linalg.operators import Operator
+from sylvframe.linalg.pencils import BlockMap
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array, Matrix, Ranks
 
 
 class ScipyBackend(Backend):

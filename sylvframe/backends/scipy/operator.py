@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from sylvframe.backends.operator import RITZ_STEPS, BuiltinOperator, entries
-from sylvframe.backends.scipy.solvers import direct, iterative
-from sylvframe.blas import gemm
+from sylvframe.backends.shifted.scipy_solvers import direct, iterative
 from sylvframe.errors import InputError
-from sylvframe.layout import Layout
-from sylvframe.protocols import Operator
-from sylvframe.ranks import Array, Matrix
-from sylvframe.toolkit.blocks import frobenius
-from sylvframe.toolkit.shifted import BlockMap, Pencil
+from sylvframe.linalg.blocks import by_real_parts, frobenius
+from sylvframe.linalg.operators import Operator
+from sylvframe.linalg.pencils import BlockMap, Pencil
+from sylvframe.parallel.blas import gemm
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array, Matrix
 
 
 class ScipyOperator(BuiltinOperator):
@@ -32,7 +33,7 @@ class ScipyOperator(BuiltinOperator):
         if self.rows is not None:
             return (self.rows.T @ block.conj()).conj() if adjoint else self.rows @ block
         if np.iscomplexobj(block) and self._matrix.dtype.kind != "c":
-            return self.multiply(block.real, adjoint) + 1j * self.multiply(block.imag, adjoint)
+            return by_real_parts(partial(self.multiply, adjoint=adjoint), block)
         # Many a matvec is written for one-dimensional arrays only.
         product = np.array(
             [*map(self._matrix.rmatvec if adjoint else self._matrix.matvec, block.T)]

@@ -1,0 +1,1 @@
+"""The deblurring and the denoising of images."""

@@ -1,0 +1,1 @@
+"""Linear time-invariant models: their Gramians, their reduction, and their observers."""

@@ -1,0 +1,130 @@
+"""H2-optimal reduction by the iterative rational Krylov algorithm.
+
+Algorithm 1 of Benner and Breiten 2012, On optimality of interpolation-based low rank approximations
+of large-scale matrix equations, with tangential directions. All solves of a step are two Sylvester
+equations between the model and its reduction, as in their remark 4.1.
+
+It may take hundreds of steps, each with a factorisation for every pole. So it first runs on the
+balanced realisation, which is small and as accurate as the Gramians, and only its last steps are
+on the model itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from sylvframe.applications.models.gramians import Balancing
+from sylvframe.applications.models.model import Model
+from sylvframe.applications.models.realisation import Bases, Realisation, is_stable
+from sylvframe.applications.models.reduction import SAMPLES, Reduction, require_aim
+from sylvframe.applications.models.system import System, opened
+from sylvframe.equations import Sylvester
+from sylvframe.errors import SylvframeWarning
+from sylvframe.parallel.warning import warn
+from sylvframe.pipeline.calls import solve
+from sylvframe.toolkit import Array, Pencil, Relaxation, gemm, movement, orthonormalise, substitute
+
+_AT_REST = 1e-4  # the relative movement of the poles
+_SMALL_STEPS, _FULL_STEPS = 600, 10
+_PATIENCE = 30
+
+
+def irka(model: Model, order: int, *, samples: int = SAMPLES, **options: Any) -> Reduction:
+    """A stable model of this `order` whose error is locally least in the H2 norm.
+
+    It interpolates the model tangentially at the mirror images of its own poles. If those do not
+    come to rest, there is a warning, and the result is the best stable model that was met; the
+    first is the balanced truncation. The arguments are those of `balanced_truncation`.
+    """
+    with opened(model, options, rescaled=True) as system:
+        once = system.ranks.once
+        require_aim(system.ranks, order, None, samples)
+        balancing = Balancing(system, options)
+        largest = Realisation(system, balancing.bases, balancing.values, samples)
+        kept, (V, W) = largest.order_for(order, None), largest.bases
+        (right, left), at_rest = once(lambda: Surrogate(largest.model).optimum(kept))
+        bases = gemm(V, right), gemm(W, left)
+        if at_rest and kept < largest.model.order:
+            bases, at_rest = _settle(system, bases, options)
+        if not at_rest:
+            outcome = "the model is the best stable one that it has met"
+            warn(system.ranks, f"IRKA has not come to rest; {outcome}", SylvframeWarning)
+        return largest.conclude(bases, None, converged=at_rest)
+
+
+def _mirrored(reduced: Model) -> Model:
+    """The model in Schur form, with its unstable poles reflected."""
+    S, Q = la.schur(reduced.A)
+    np.fill_diagonal(
+        S, S.diagonal() - 2 * S.diagonal().real.clip(0)
+    )  # a 2 x 2 block has Re λ there
+    return Model(S, Q.conj().T @ reduced.B, reduced.C @ Q)
+
+
+def _settle(system: System, start: Bases, options: Mapping[str, Any]) -> tuple[Bases, bool]:
+    """Steps on the model itself. If they fail, the result is where they began."""
+    once, pencil = system.ranks.once, system.pencil
+    prefix = options.get("options_prefix")
+
+    def space(side: Pencil, factor: Array, S: Array, directions: Array) -> Array:
+        C = system.lend(gemm(factor, directions))
+        X = solve(Sylvester(side.A, S, C, F=side.E), tol=1e-8, options_prefix=prefix).X
+        return orthonormalise(system.layout, system.take(X))
+
+    reduced = system.project(*start)
+    for _ in range(_FULL_STEPS):
+        old, aim = reduced, once(partial(_mirrored, reduced))
+        V = space(pencil, system.B, aim.A.conj().T, aim.B.conj().T)
+        W = space(pencil.adjoint, system.Ch, aim.A, aim.C)
+        if not V.shape[1] == W.shape[1] == old.order:
+            break
+        reduced = system.project(V, W)
+        if once(partial(_is_at_rest, old, reduced)):
+            return (V, W), True
+    return start, False
+
+
+def _is_at_rest(old: Model, new: Model) -> bool:
+    return is_stable(new) and movement(*map(np.linalg.eigvals, (old.A, new.A))) <= _AT_REST
+
+
+class Surrogate:
+    """A small stable model in Schur form, on which a step is two substitutions."""
+
+    def __init__(self, model: Model) -> None:
+        self._T, self._Q = la.schur(model.A)
+        self._B, self._C = self._Q.conj().T @ model.B, model.C @ self._Q
+
+    def optimum(self, order: int) -> tuple[Bases, bool]:
+        """Iterate from the leading states. The second result tells if the poles are at rest."""
+        V = W = self._Q[:order].conj().T
+        best, most = (V, W), -np.inf
+        poles, relaxation = np.zeros(0), Relaxation(_PATIENCE)
+        for _ in range(_SMALL_STEPS):
+            reduced = self._project(V, W)
+            old, poles = poles, np.linalg.eigvals(reduced.A)
+            moved, stable = relaxation.note(movement(old, poles)), poles.real.max() < 0
+            X, Y, gain = self._step(_mirrored(reduced))
+            if stable and moved <= _AT_REST / 100:
+                return (self._Q @ V, self._Q @ W), True
+            if stable and gain > most:
+                best, most = (V, W), gain
+            V, W = (relaxation.towards(M, np.linalg.qr(N)[0]) for M, N in ((V, X), (W, Y)))
+        return (self._Q @ best[0], self._Q @ best[1]), False
+
+    def _project(self, V: Array, W: Array) -> Model:
+        left = la.lstsq(W.conj().T @ V, W.conj().T)[0]
+        return Model(left @ self._T @ V, left @ self._B, self._C @ V)
+
+    def _step(self, aim: Model) -> tuple[Array, Array, float]:
+        """The next two spaces, and by how much `aim` lowers the square of the H2 error."""
+        T, S, B, C = self._T, aim.A, aim.B, aim.C
+        X = substitute(T, S, -self._B @ B.conj().T, "N", "C")
+        Y = substitute(T, S, -self._C.conj().T @ C, "C", "N")
+        P = substitute(S, S, -B @ B.conj().T, "N", "C")
+        return X, Y, float(np.vdot(C, 2 * self._C @ X - C @ P).real)

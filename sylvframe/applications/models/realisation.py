@@ -1,0 +1,170 @@
+"""The largest stable model that the Gramians give, which shows how far they can be trusted.
+
+Their residuals do not show that. Where the outputs lie far from the inputs, the Hankel singular
+values rest on the Gramians' smallest parts, and may be wrong from the first digit on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import scipy.linalg as la
+
+from sylvframe.applications.models.gramians import hankel_singular_values
+from sylvframe.applications.models.model import Model
+from sylvframe.applications.models.reduction import Reduction, ReductionError
+from sylvframe.applications.models.system import System, frequency_response, gains
+from sylvframe.errors import InputError, SylvframeError, SylvframeWarning
+from sylvframe.parallel.warning import warn
+from sylvframe.toolkit import EPS, Array
+
+Bases = tuple[Array, Array]
+
+TIE = 1e-8  # values as close as this are equal, and a cut between them is not safe
+_NOISE, _WEIGHTY = 1e-14, 1e-3  # of the largest value
+_FINE = 300  # frequencies
+_UNSEEN = 4  # the error between the samples, over that at them
+
+
+class Realisation:
+    """Making it and its methods are collective.
+
+    `bases(r)` gives `V` and `W` for the r leading states, whose `weights` fall. For a
+    `truncation_bound`, those have to be estimates of the Hankel singular values.
+    """
+
+    def __init__(
+        self, system: System, bases: Callable[[int], Bases], weights: Array, samples: int
+    ) -> None:
+        self._system, self._weights, once = system, weights, system.ranks.once
+        self.bases, self.model, self.values = _largest_stable(system, bases, weights)
+        self.frequencies = once(lambda: _frequencies(self.model.A, samples, system.real))
+        self.response = system.response(self.frequencies)
+        rounding = 100 * EPS * gains(self.response).max()
+        errors = once(partial(_errors, self.model, self.frequencies, self.response))
+        self._distance = float(_UNSEEN * errors.max() + rounding)
+
+    def truncation_bound(self, order: int) -> float:
+        """Twice the sum of the values that are left out, and an allowance for the Gramians."""
+        values = np.pad(self.values, (0, len(self._weights) - len(self.values)))
+        doubt = self._distance + 2 * abs(values - self._weights).sum()
+        return float(2 * values[order:].sum() + doubt)
+
+    def bound_for(self, reduced: Model) -> float:
+        """For any stable model, from the Hankel singular values of its difference from this one."""
+        difference = _difference(self.model, reduced)
+        values = self._system.ranks.once(lambda: hankel_singular_values(difference))
+        return float(2 * values.sum() + self._distance)
+
+    def order_for(self, order: int | None, error: float | None) -> int:
+        """The `order` if there are so many states, or the least one with a bound of `error`."""
+        most, values = self.model.order, self._weights
+        if order is not None:
+            if order > most:
+                cause = "no more states stand out from the errors of the Gramians"
+                warn(
+                    self._system.ranks,
+                    f"the order is {most}, not {order}: {cause}",
+                    SylvframeWarning,
+                )
+            return min(order, most)
+        assert error is not None
+        safe = [r for r in range(1, most) if values[r] < (1 - TIE) * values[r - 1]]
+        if enough := [r for r in [*safe, most] if self.truncation_bound(r) <= error]:
+            return enough[0]
+        raise ReductionError(
+            f"an error of {error:g} is out of reach: the Gramians vouch for no less than"
+            f" {self.truncation_bound(most):.3g}; a smaller tol may help"
+        )
+
+    def conclude(self, bases: Bases, bound: float | None, converged: bool = True) -> Reduction:
+        """Project, and refuse a model that is unstable or that breaks its `bound`."""
+        system, (V, W) = self._system, bases
+        mass = system.layout.inner(W, system.pencil.mass(V))
+        W = W @ system.ranks.once(lambda: np.linalg.inv(mass).conj().T)
+        reduced = system.project(V, W)
+        if not system.ranks.once(partial(is_stable, reduced)):
+            raise ReductionError(
+                f"the reduced model of the order {reduced.order} has an unstable pole; try another"
+                " order, or a smaller tol"
+            )
+        worst = system.ranks.once(partial(_worst_frequency, self.model, reduced, system.real))
+        at = np.searchsorted(self.frequencies, worst)
+        frequencies = np.insert(self.frequencies, at, worst)
+        response = np.insert(self.response, at, system.response(np.array([worst])), axis=0)
+        errors = system.ranks.once(partial(_errors, reduced, frequencies, response))
+        bound = bound or self.bound_for(reduced)
+        if errors.max() > bound:
+            raise ReductionError(
+                f"the error at the frequency {frequencies[errors.argmax()]:.3g} is"
+                f" {errors.max():.3g}, above the bound of {bound:.3g}: the Gramians are too rough"
+                f" for the order {reduced.order}; lower that, or tol"
+            )
+        return Reduction(
+            model=reduced,
+            bound=bound,
+            error=float(errors.max()),
+            converged=converged,
+            hankel_singular_values=self.values,
+            frequencies=frequencies,
+            response=response,
+            V=system.backend.export(V * system.units, system.layout),
+            W=system.backend.export(W / system.units, system.layout),
+        )
+
+
+def _errors(small: Model, frequencies: Array, response: Array) -> Array:
+    return gains(response - frequency_response(small, frequencies))
+
+
+def _difference(one: Model, other: Model) -> Model:
+    return Model(
+        la.block_diag(one.A, other.A), np.vstack([one.B, other.B]), np.hstack([one.C, -other.C])
+    )
+
+
+def _worst_frequency(one: Model, other: Model, real: bool) -> float:
+    """Where two small models differ most. Eigenvectors are good enough to point there."""
+    difference = _difference(one, other)
+    poles, vectors = np.linalg.eig(difference.A)
+    B, C = la.lstsq(vectors, difference.B)[0], difference.C @ vectors
+    grid = np.geomspace(abs(poles).min() / 10, abs(poles).max() * 10, _FINE)
+    candidates = np.concatenate([grid, abs(poles.imag)] if real else [grid, -grid, poles.imag])
+    return float(max(candidates, key=lambda w: la.norm(C / (1j * w - poles) @ B)))
+
+
+def is_stable(model: Model) -> bool:
+    """By more than rounding, for a small model without a mass matrix."""
+    return bool(np.linalg.eigvals(model.A).real.max() < -20 * EPS * abs(model.A).max())
+
+
+def _largest_stable(
+    system: System, bases: Callable[[int], Bases], weights: Array
+) -> tuple[Bases, Model, Array]:
+    """With its Hankel singular values. The last states are rough, and may be unstable."""
+    if not weights.any():
+        raise InputError("the inputs do not reach the outputs, so there is nothing to reduce")
+    order, fewest = (int(np.count_nonzero(weights > w * weights[0])) for w in (_NOISE, _WEIGHTY))
+    while order >= fewest:
+        with suppress(SylvframeError, la.LinAlgError):
+            model = system.project(*(found := bases(order)))
+            if system.ranks.once(partial(is_stable, model)):
+                return found, model, system.ranks.once(partial(hankel_singular_values, model))
+        order -= 1 + order // 30
+    raise ReductionError(
+        "the states that matter most have an unstable pole: the model is not stable, or too stiff"
+        " for double precision, or its Gramians need a smaller tol"
+    )
+
+
+def _frequencies(A: Array, count: int, real: bool) -> Array:
+    """Zero, the sharpest resonances, and a logarithmic grid that reaches beyond the poles."""
+    poles = np.linalg.eigvals(A)
+    peaks = poles[abs(poles.imag) > 3 * abs(poles.real)]
+    peaks = peaks[peaks.imag > 0] if real else peaks
+    peaks = peaks[np.argsort(-peaks.real)][: count // 3].imag
+    grid = np.geomspace(abs(poles).min() / 3, abs(poles).max() * 3, count - 1 - len(peaks))
+    return np.sort(np.concatenate([[0], peaks, grid]))

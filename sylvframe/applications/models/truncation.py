@@ -1,0 +1,103 @@
+"""Reduction by leaving out the states that are hard both to reach and to observe.
+
+Balanced truncation is the square-root method of Tombs and Postlethwaite, on low-rank factors. The
+cross-Gramian's is in section 3.2 of Benner 2004, Factorized solution of Sylvester equations with
+applications in control.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from sylvframe.applications.models.gramians import Balancing, roots
+from sylvframe.applications.models.model import Model
+from sylvframe.applications.models.realisation import TIE, Bases, Realisation
+from sylvframe.applications.models.reduction import SAMPLES, Reduction, ReductionError, require_aim
+from sylvframe.applications.models.system import opened
+from sylvframe.errors import InputError
+from sylvframe.toolkit import Array, gemm
+
+
+def balanced_truncation(
+    model: Model,
+    order: int | None = None,
+    error: float | None = None,
+    *,
+    samples: int = SAMPLES,
+    **options: Any,
+) -> Reduction:
+    """A stable model of this `order`, or of the least order whose bound is within `error`.
+
+    The bound is twice the sum of the Hankel singular values that are left out, and an allowance
+    for the errors of the Gramians, which is measured at so many `samples` of the frequency
+    response. The `options` are those of `solve`. With PETSc matrices the call is collective.
+
+    >>> model = Model(np.diag([-1.0, -100.0]), [1.0, 0.1], [1.0, 0.1])
+    >>> reduction = balanced_truncation(model, error=1e-3)
+    >>> reduction.model.order, reduction.error <= reduction.bound <= 1e-3
+    (1, True)
+    """
+    with opened(model, options, rescaled=True) as system:
+        require_aim(system.ranks, order, error, samples)
+        balancing = Balancing(system, options)
+        largest = Realisation(system, balancing.bases, balancing.values, samples)
+        kept = largest.order_for(order, error)
+        return largest.conclude(balancing.bases(kept), largest.truncation_bound(kept))
+
+
+def cross_gramian_reduction(
+    model: Model,
+    order: int | None = None,
+    error: float | None = None,
+    *,
+    samples: int = SAMPLES,
+    **options: Any,
+) -> Reduction:
+    """Projection on the dominant invariant subspaces of `X E`, for the cross-Gramian `X`.
+
+    For a real model with one input and one output, or with a symmetric frequency response, this is
+    balanced truncation for one equation instead of two. Any other model needs as many inputs as
+    outputs, and an `order`. The arguments are those of `balanced_truncation`.
+    """
+    with opened(model, options, rescaled=True) as system:
+        once = system.ranks.once
+        require_aim(system.ranks, order, error, samples)
+        left, right = roots(system, "cross", options)
+        small = system.layout.inner(right, system.pencil.mass(left))
+        moduli = once(lambda: -np.sort(-abs(np.linalg.eigvals(small))))
+
+        def bases(count: int) -> Bases:
+            V, W = once(partial(_dominant_subspaces, small, moduli, count))
+            return gemm(left, V), gemm(right, W)
+
+        largest = Realisation(system, bases, moduli, samples)
+        G = largest.response
+        balanced = system.real and abs(G - G.transpose(0, 2, 1)).max() <= TIE * moduli[0]
+        if error is not None and not balanced:
+            raise InputError(
+                "the cross-Gramian can aim at an error only for a real model with a symmetric"
+                " frequency response; give an order, or use balanced truncation"
+            )
+        kept = largest.order_for(order, error)
+        return largest.conclude(bases(kept), largest.truncation_bound(kept) if balanced else None)
+
+
+def _dominant_subspaces(M: Array, moduli: Array, order: int) -> tuple[Array, Array]:
+    """The right and the left one, for so many eigenvalues."""
+    if order == len(M):
+        return np.eye(order), np.eye(order)
+    if moduli[order] > (1 - TIE) * moduli[order - 1]:
+        raise ReductionError(
+            f"the order {order} would part two eigenvalues of the cross-Gramian that are equally"
+            f" large; try {order + 1}"
+        )
+    cut = (moduli[order - 1] + moduli[order]) / 2
+
+    def leading(matrix: Array) -> Array:
+        return la.schur(matrix, sort=lambda x, y=0: abs(x + 1j * y) > cut)[1][:, :order]
+
+    return leading(M), leading(M.conj().T)

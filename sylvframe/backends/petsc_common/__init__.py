@@ -1,0 +1,1 @@
+"""PETSc's objects, options and failures, for the back end, the shifted solves and plugins."""

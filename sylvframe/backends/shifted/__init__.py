@@ -1,0 +1,1 @@
+"""Solves with `A + σE`: forecasting their cost, choosing a solver, and keeping its factors."""

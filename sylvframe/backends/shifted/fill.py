@@ -1,0 +1,153 @@
+"""A cheap forecast of what a sparse factorisation takes, made from the matrix's graph."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from math import log2
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from sylvframe.linalg.cost_model import SECOND, TIME
+from sylvframe.linalg.pencils import Costs
+from sylvframe.parallel.ranks import Matrix
+
+FACTOR_SHARE = 0.25
+"""The part of memory that one pencil's factorisations may take: an equation has up to two."""
+_QUICK = 2 * SECOND  # a factorisation that takes less is worth its greater accuracy
+_SOLVES = 100  # that one factorisation serves, as a rule
+
+
+@dataclass(frozen=True)
+class Fill:
+    """The order of a matrix and the width of its graph, which stands for its separators.
+
+    The constants below are fitted to grids in one, two and three dimensions, and are good to a
+    factor of about three.
+    """
+
+    size: int
+    width: float
+    """The mean size of a level in a breadth-first search along the graph's longest axis."""
+    kind: Literal["mesh", "general", "dense", "unexamined"] = "mesh"
+    """The forecast is reliable only for the graph of a mesh.
+
+    A general graph has nearly full rows or few levels, and may fill far less than its width says.
+    """
+
+    @classmethod
+    def of(cls, A: Matrix, E: Matrix | None, hermitian: bool = False) -> Fill:
+        """The forecast for `A + σE`, from the whole matrices."""
+        size = A.shape[0]
+        if not sp.issparse(A) or not (E is None or sp.issparse(E)):
+            return cls.of_a_dense_matrix(size)
+        graph = A.real if E is None else abs(A) + abs(E)  # only the pattern matters
+        graph = graph if hermitian else abs(graph) + abs(graph.T)
+        # An ordering puts the few nearly full rows last, where they cause no fill.
+        ordinary = np.diff(graph.indptr) <= max(100, 10 * size**0.5)
+        full_rows = size - np.count_nonzero(ordinary)
+        if full_rows > size / 2:
+            return cls(size, size / 10, "general")
+        graph = graph[ordinary][:, ordinary] if full_rows else graph
+        width = min(_mean_level(graph) + full_rows / 10, size / 10)
+        # No cut through a tree needs more than one node, and each cycle adds one at most.
+        edges = (graph.nnz - np.count_nonzero(graph.diagonal())) / 2
+        if edges < 1.2 * size:
+            width = min(
+                width, 1 + full_rows + edges - (size - full_rows) + connected_components(graph)[0]
+            )
+        return cls(size, width, "general" if full_rows or width > 2 * size ** (2 / 3) else "mesh")
+
+    @classmethod
+    def of_a_dense_matrix(cls, size: int) -> Fill:
+        return cls(size, size / 10, "dense")
+
+    @classmethod
+    def of_a_3d_mesh(cls, size: int) -> Fill:
+        """The forecast for a mesh in three dimensions, for a matrix too large to look at."""
+        return cls(size, size ** (2 / 3) / 3, "unexamined")
+
+    @property
+    def front_work(self) -> float:
+        """The work in dense fronts for each row: tens on a 2-D mesh, thousands on a 3-D one."""
+        return self.width**3 / self.size
+
+    @property
+    def narrow(self) -> bool:
+        """Whether the fronts are too small for SuperLU's panels to pay."""
+        return self.front_work < 90
+
+    @property
+    def wide(self) -> bool:
+        """Whether dense kernels take most of a factorisation's time, as on a 3-D mesh."""
+        three_dimensional = self.width**2 > 1.5 * self.size
+        return self.front_work > (100 if three_dimensional else 1000)
+
+    @property
+    def entries(self) -> float:
+        """The entries of one triangular factor."""
+        return 3 * self.size * log2(2 + self.width) + 50 * self.width**2
+
+    @property
+    def bytes(self) -> float:
+        """The memory of an LU factorisation, with its indices."""
+        return 24 * self.entries
+
+    def costs(self, groups: int, group_size: int, memory_per_rank: float, mumps: bool) -> Costs:
+        """Without `mumps`, SuperLU has to do the wide fronts, with its slower kernels."""
+        fronts, entry = TIME.superlu_fronts, TIME.sparse_substitution
+        if self.kind == "dense":
+            fronts, entry = TIME.dense_fronts, TIME.dense_substitution
+        elif mumps and self.wide:
+            fronts = TIME.mumps_fronts
+        ordering = TIME.ordering * self.size * log2(2 + self.width)
+        speed = group_size**0.5  # a sparse factorisation gains little from more ranks
+        held = int(FACTOR_SHARE * memory_per_rank * group_size / self.bytes)
+        return Costs(
+            factorisation=(TIME.factorisation_start + ordering + fronts * self.width**3) / speed,
+            solve=(TIME.substitution_start + entry * self.entries) / speed,
+            concurrent=groups,
+            capacity=groups * max(1, held),
+        )
+
+
+def _mean_level(graph: Matrix) -> float:
+    # The busiest row lies in the body of a mesh; row 0 may be a boundary row on its own.
+    busiest = np.argmax(np.diff(graph.indptr))
+    far = breadth_first_order(graph, busiest, return_predecessors=False)[-1]
+    order, parents = breadth_first_order(graph, far)
+    node, levels = order[-1], 1
+    while node != far:
+        node, levels = parents[node], levels + 1
+    return len(order) / levels
+
+
+def iterative_costs(size: int, ranks: int) -> Costs:
+    """The set-up of a preconditioner takes about as long as one solve."""
+    time = TIME.iterative_start + TIME.iterative_solve * size / ranks
+    return Costs(factorisation=time, solve=time, concurrent=1, capacity=8, iterative=True)
+
+
+class Inner(Enum):
+    """What solves the shifted systems."""
+
+    DIRECT = auto()
+    ITERATIVE = auto()
+    ITERATIVE_FIRST = auto()
+    """A factorisation takes over if the first solve fails."""
+
+    @classmethod
+    def best(cls, fill: Fill, direct: Costs, hermitian: bool, memory: float, ranks: int) -> Inner:
+        """The choice where one factorisation could draw on so much `memory`.
+
+        Only CG is dependable enough to be chosen for its speed.
+        """
+        if fill.bytes > memory and fill.kind == "mesh":
+            return cls.ITERATIVE
+        crowded = fill.bytes > FACTOR_SHARE * memory and fill.kind != "dense"
+        bearable = max(_QUICK, _SOLVES * iterative_costs(fill.size, ranks).solve)
+        slow = hermitian and fill.wide and fill.kind != "dense" and direct.factorisation > bearable
+        return cls.ITERATIVE_FIRST if crowded or slow else cls.DIRECT

@@ -1,0 +1,1 @@
+"""Shifted solves by PETSc's `KSP`, on groups of ranks that each take shifts of their own."""

@@ -1,0 +1,152 @@
+"""Pole groups: different shifts are factorised and solved on different ranks at the same time.
+
+One sparse factorisation gains little from more ranks, but different shifts are independent. So the
+ranks form groups, each with its own copy of the sparse matrices. Blocks stay spread by rows over
+all ranks; they travel to the groups in one all-to-all, and back in another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sylvframe.backends.operator import entries
+from sylvframe.backends.petsc_common.events import EVENTS
+from sylvframe.backends.petsc_common.library import MPI
+from sylvframe.backends.petsc_common.options import UserOptions
+from sylvframe.backends.shifted.petsc.ksp import KspSolver
+from sylvframe.backends.shifted.petsc.matrix import ShiftedMatrix
+from sylvframe.backends.shifted.petsc.planning import Matrices, Plan, Redistribution
+from sylvframe.backends.shifted.sequential import SequentialSystems, plain
+from sylvframe.errors import SylvframeError
+from sylvframe.linalg.pencils import Costs, Pencil
+from sylvframe.parallel.exchange import move_blocks
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array, Ranks
+
+
+@dataclass
+class _Copies:
+    """One pencil as the groups hold it."""
+
+    plan: Plan
+    layouts: list[Layout]
+    mine: int | None
+    """This rank's group, if it has one."""
+    within: Layout | None
+    """The layout over the ranks of this rank's group."""
+    matrices: Matrices
+    owners: dict[complex, int] = field(default_factory=dict)
+    solvers: dict[complex, KspSolver] = field(default_factory=dict)
+
+
+class PoleGroups:
+    """The `ShiftedSystems` of the PETSc back end."""
+
+    def __init__(self, ranks: Ranks, options: UserOptions) -> None:
+        self._ranks, self._options = ranks, options
+        self._plans: dict[Pencil, Plan] = {}
+        self._matrices: dict[Pencil, Redistribution] = {}
+        self._copies: dict[Pencil, _Copies] = {}
+        self._comms: list[MPI.Comm] = []
+        self._matrix_free = SequentialSystems()
+
+    def costs(self, pencil: Pencil) -> Costs:
+        if entries(pencil) is None:
+            return self._matrix_free.costs(pencil)
+        return self._plan(pencil).costs
+
+    def solve(self, systems: Sequence[tuple[Pencil, complex, Array]]) -> list[Array]:
+        stored = [entries(pencil) is not None for pencil, _, _ in systems]
+        with EVENTS["Shifted"]:
+            grouped = iter(self._solve([s for s, yes in zip(systems, stored, strict=True) if yes]))
+            return [
+                next(grouped) if yes else self._matrix_free.solve([system])[0]
+                for system, yes in zip(systems, stored, strict=True)
+            ]
+
+    def _solve(self, systems: Sequence[tuple[Pencil, complex, Array]]) -> list[Array]:
+        homes = [self._home(pencil, plain(shift)) for pencil, shift, _ in systems]
+        blocks = move_blocks(
+            [(b, pencil.layout, home) for (pencil, _, b), home in zip(systems, homes, strict=True)]
+        )
+        back = []
+        # The ranks of a group wait for each other, so only an error that all meet can be shared.
+        lone = all(len(group) == 1 for c in self._copies.values() for group in c.plan.groups)
+        with self._ranks.together(BaseException if lone else SylvframeError):
+            for (pencil, shift, _), block, home in zip(systems, blocks, homes, strict=True):
+                back.append((self._solve_here(pencil, plain(shift), block), home, pencil.layout))
+        return move_blocks(back)
+
+    def _solve_here(self, pencil: Pencil, shift: complex, block: Array) -> Array:
+        """The solution if the shift belongs to this rank's group; otherwise none of its rows."""
+        copies = self._copies[pencil]
+        if copies.within is None or copies.owners[shift] != copies.mine:
+            return block.astype(np.result_type(block, shift, 0.0 if pencil.real else 0j))
+        if shift not in copies.solvers:
+            plan = copies.plan
+            matrix = ShiftedMatrix.of_rows(*copies.matrices, shift, copies.within, pencil.hermitian)
+            copies.solvers[shift] = KspSolver(matrix, plan.fill, plan.inner, self._options)
+        return copies.solvers[shift](block)
+
+    def _home(self, pencil: Pencil, shift: complex) -> Layout:
+        """The layout of the group that has this shift. A new one goes to the least busy group."""
+        copies = self._copies_of(pencil)
+        if shift not in copies.owners:
+            load = np.zeros(self._ranks.size)
+            for other in self._copies.values():
+                for held, group in other.owners.items():
+                    load[other.plan.groups[group]] += other.plan.costs.solve * (
+                        2 if held.imag else 1
+                    )
+            loads = [load[group].max() for group in copies.plan.groups]
+            copies.owners[shift] = int(np.argmin(loads))
+        return copies.layouts[copies.owners[shift]]
+
+    def release(self, pencil: Pencil, shift: complex) -> None:
+        self._matrix_free.release(pencil, shift)
+        if pencil in self._copies:
+            copies = self._copies[pencil]
+            copies.owners.pop(shift, None)
+            if shift in copies.solvers:
+                copies.solvers.pop(shift).close()
+
+    def close(self) -> None:
+        self._matrix_free.close()
+        for copies in self._copies.values():
+            for solver in copies.solvers.values():
+                solver.close()
+        self._copies.clear()
+        self._matrices.clear()
+        while self._comms:
+            self._comms.pop().Free()
+
+    def _plan(self, pencil: Pencil) -> Plan:
+        if pencil not in self._plans:
+            matrices = self._matrices[pencil] = Redistribution(pencil)
+            plan = self._plans[pencil] = Plan.of(matrices, self._options)
+            # The first rank has seen the whole matrices. It keeps them only if it is a group alone.
+            matrices.keep_only(plan.layouts(self._ranks))
+        return self._plans[pencil]
+
+    def _copies_of(self, pencil: Pencil) -> _Copies:
+        if pencil not in self._copies:
+            self._copies[pencil] = self._copy(pencil)
+        return self._copies[pencil]
+
+    def _copy(self, pencil: Pencil) -> _Copies:
+        ranks, size, plan = self._ranks, pencil.layout.size, self._plan(pencil)
+        groups, layouts = plan.groups, plan.layouts(ranks)
+        mine = next((index for index, group in enumerate(groups) if ranks.rank in group), None)
+        matrices = self._matrices.pop(pencil, None) or Redistribution(pencil)
+        copies = [matrices.under(layout) for layout in layouts]
+        comm = MPI.COMM_SELF
+        if len(groups) == 1 and len(groups[0]) == ranks.size:
+            comm = ranks.comm
+        elif any(len(group) > 1 for group in groups):
+            comm = ranks.comm.Split(mine)
+            self._comms.append(comm)
+        within = None if mine is None else Layout.even(Ranks(comm), size)
+        return _Copies(plan, layouts, mine, within, copies[mine or 0])

@@ -1,0 +1,186 @@
+"""A `KSP` for one shifted matrix."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import numpy as np
+
+from sylvframe.backends.operator import INNER_TOLERANCE
+from sylvframe.backends.petsc_common.failures import (
+    MumpsStatus,
+    divergence,
+    set_up,
+    set_up_on_ranks,
+    translated,
+)
+from sylvframe.backends.petsc_common.library import PETSc
+from sylvframe.backends.petsc_common.matrices import (
+    Deferred,
+    by_columns,
+    destroying,
+    layout_of,
+    new_mat,
+)
+from sylvframe.backends.petsc_common.options import UserOptions
+from sylvframe.backends.shifted.fill import Fill, Inner
+from sylvframe.backends.shifted.petsc.matrix import ShiftedMatrix
+from sylvframe.backends.shifted.petsc.recipes import SCIPY, Recipe, recipes
+from sylvframe.backends.shifted.scipy_solvers import factorise
+from sylvframe.errors import (
+    BreakdownError,
+    InputError,
+    SingularShiftError,
+    SylvframeError,
+)
+from sylvframe.linalg.blocks import by_real_parts
+from sylvframe.parallel.ranks import Array
+
+_BACKWARD_ERROR = 1e-9  # the most that a factorisation may show on its first solve
+_TASK = "on a shifted matrix"
+
+
+class KspSolver:
+    """Solves with one matrix, by the first recipe that proves accurate. Collective."""
+
+    def __init__(
+        self, matrix: ShiftedMatrix, fill: Fill, inner: Inner, options: UserOptions
+    ) -> None:
+        self._matrix, self._fill, self._options = matrix, fill, options
+        self._recipes = recipes(matrix, fill, inner, options)
+        self._too_large = inner is Inner.ITERATIVE and not options.iterative
+        needs_entries = any(recipe.package != SCIPY for recipe in self._recipes)
+        self._product_failure = Deferred()
+        self._mat = matrix.as_mat(matrix.rows is not None and needs_entries, self._product_failure)
+        self._vectors = self._mat.createVecs()
+        self._ksp: Any = None
+
+    def close(self) -> None:
+        for thing in filter(None, (self._ksp, *self._vectors, self._mat)):
+            thing.destroy()
+
+    def __call__(self, block: Array) -> Array:
+        matrix = self._matrix
+        if matrix.real and np.iscomplexobj(block):
+            return by_real_parts(self, block)
+        rhs = matrix.pack(block)
+        try:
+            solution = self._first_solve(rhs) if self._ksp is None else self._solve(rhs)
+        except BreakdownError as error:
+            if not self._too_large:
+                raise
+            raise BreakdownError(f"a factorisation would not fit in memory, and {error}") from error
+        return matrix.scale * matrix.unpack(solution)
+
+    def _first_solve(self, rhs: Array) -> Array:
+        """Try the recipes in turn. The fast ones iterate or do not pivot, and so may fail."""
+        for recipe in self._recipes[:-1]:
+            with suppress(BreakdownError, InputError):  # a package may lack Cholesky
+                return self._try(recipe, rhs)
+        return self._try(self._recipes[-1], rhs)
+
+    def _try(self, recipe: Recipe, rhs: Array) -> Array:
+        self._ksp = PETSc.KSP().create(self._matrix.layout.ranks.comm)
+        self._direct = recipe.direct
+        try:
+            self._set_up(recipe)
+            solution = self._solve(rhs)
+            if self._direct and not self._is_backward_stable(rhs, solution):
+                raise SingularShiftError(self._matrix.shift)
+        except SylvframeError:
+            self._ksp.destroy()
+            self._ksp = None
+            raise
+        if recipe.trial and not self._options.mention("ksp_max_it"):
+            self._ksp.setTolerances(max_it=10 * recipe.trial)
+        return solution
+
+    def _set_up(self, recipe: Recipe) -> None:
+        ksp, matrix = self._ksp, self._matrix
+        ksp.setOptionsPrefix(self._options.prefix)
+        ksp.setOperators(self._mat)
+        ksp.setType("preonly" if self._direct else "cg" if matrix.hermitian else "gmres")
+        ksp.setTolerances(rtol=INNER_TOLERANCE, atol=0, max_it=recipe.trial)
+        if matrix.hermitian and matrix.real:
+            self._mat.setOption(PETSc.Mat.Option.SPD, recipe.kind != "lu")
+        options, rows = self._options, matrix.rows
+        with (
+            destroying(ksp.getPC()) as pc,
+            translated(options, _TASK),
+            options.defaults(recipe.settings),
+        ):
+            _configure(pc, recipe, matrix, self._fill)
+            set_up(ksp)
+        if not self._direct:
+            start = matrix.layout.owned.start
+            diagonal = None if rows is None else lambda: rows.diagonal(start).real
+            set_up_on_ranks(ksp, matrix.layout.ranks, options, _TASK, diagonal)
+        if recipe.package == "mumps":
+            if (mumps := MumpsStatus(ksp)).singular:
+                raise SingularShiftError(matrix.shift)
+            mumps.require_success()
+        self._blocked = recipe.package == "mumps" and not options.mention("ksp_")
+
+    def _solve(self, rhs: Array) -> Array:
+        if not self._blocked or rhs.shape[1] < 2:
+            return by_columns(self._solve_column, rhs, *self._vectors)
+        # MUMPS takes hardly longer for a block than for one column.
+        layout = layout_of(self._mat, self._matrix.layout.ranks)
+        solution = np.zeros(rhs.shape, PETSc.ScalarType, order="F")
+        with ExitStack() as stack:
+            B, X, pc = (
+                stack.enter_context(destroying(thing))
+                for thing in (new_mat(rhs, layout), new_mat(solution, layout), self._ksp.getPC())
+            )
+            stack.enter_context(destroying(pc.getFactorMatrix())).matSolve(B, X)
+        return solution
+
+    def _solve_column(self, b: Any, x: Any) -> None:
+        with translated(self._options, _TASK):
+            self._ksp.solve(b, x)
+        self._product_failure.throw()
+        if (how := divergence(self._ksp)) is None:
+            return
+        method, shift = self._ksp.getType(), self._matrix.shift
+        if self._direct and method == "preonly":
+            raise SingularShiftError(shift)
+        raise BreakdownError(
+            f"the inner solver ({method}) {how}, at the shift {shift:.6g}; {self._options.advice}"
+        )
+
+    def _is_backward_stable(self, rhs: Array, solution: Array) -> bool:
+        ranks = self._matrix.layout.ranks
+        if not ranks.all(np.isfinite(solution).all()):
+            return False
+        defect = rhs - by_columns(self._mat.mult, solution, *self._vectors)
+        error, size = (ranks.fold(abs(M).max(initial=0), max) for M in (defect, solution))
+        return bool(error <= _BACKWARD_ERROR * size)  # the largest entry of the matrix is one
+
+
+def _configure(pc: Any, recipe: Recipe, matrix: ShiftedMatrix, fill: Fill) -> None:
+    if recipe.package == SCIPY:
+        pc.setType("python")
+        pc.setPythonContext(ScipyLU(matrix, fill))
+        return
+    if recipe.kind is not None:
+        pc.setType(recipe.kind)
+    if recipe.package is not None:
+        pc.setFactorSolverType(recipe.package)
+    if recipe.package == "petsc":
+        pc.setFactorOrdering("nd")
+
+
+class ScipyLU:
+    """SciPy's LU as a `PC`, so that the `KSP` options and `-log_view` cover it too."""
+
+    def __init__(self, matrix: ShiftedMatrix, fill: Fill) -> None:
+        self._matrix = matrix
+        self._solve = factorise(matrix.rows, matrix.shift, matrix.hermitian, fill.narrow)
+
+    def apply(self, _pc: Any, b: Any, x: Any) -> None:
+        rhs = self._matrix.unpack(b.getArray(readonly=True)[:, None])
+        try:
+            x.getArray()[:] = self._matrix.pack(self._solve(rhs))[:, 0]
+        except SingularShiftError:
+            x.set(np.inf)

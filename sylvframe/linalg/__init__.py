@@ -1,0 +1,1 @@
+"""Linear algebra on distributed rows: operators, pencils, tall blocks, factors, sketches."""

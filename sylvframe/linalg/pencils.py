@@ -1,0 +1,105 @@
+"""Solves with `A + σE`: the one expensive thing that the low-rank methods do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+from sylvframe.linalg.operators import Operator
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array
+
+BlockMap = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """The matrices `A + σE`. `E` is `None` where it is the identity."""
+
+    A: Operator
+    E: Operator | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return self.A.layout
+
+    @property
+    def hermitian(self) -> bool:
+        return self.A.structure.hermitian and (self.E is None or self.E.structure.hermitian)
+
+    @property
+    def real(self) -> bool:
+        return self.A.structure.real and (self.E is None or self.E.structure.real)
+
+    def mirrors(self, other: Pencil) -> bool:
+        """Whether this is the adjoint of `other`, as in a cross-Gramian's equation. Collective."""
+        mass = None if self.E is None else self.E.adjoint()
+        return self.A.adjoint() is other.A and mass is other.E
+
+    def mass(self, block: Array) -> Array:
+        """`E block`. Collective."""
+        return block if self.E is None else self.E.apply(block)
+
+    @cached_property
+    def of_mass(self) -> Pencil:
+        """The pencil `(E, I)`, whose shift zero solves with the mass matrix."""
+        assert self.E is not None
+        return Pencil(self.E)
+
+    @cached_property
+    def adjoint(self) -> Pencil:
+        """`(Aᴴ, Eᴴ)`. Collective."""
+        return Pencil(self.A.adjoint(), None if self.E is None else self.E.adjoint())
+
+    @cached_property
+    def spectrum(self) -> Array:
+        """Estimates of a few eigenvalues of `E⁻¹ A`, from both ends. Collective.
+
+        Raises `SingularShiftError` if it finds that `E` is singular.
+        """
+        return self.A.spectrum(self.E)
+
+
+System = tuple[Pencil, complex, Array]
+"""`(A + σE) X = block`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Costs:
+    """What shifted solves with one pencil take, from counts that all ranks agree on.
+
+    Times are rough, and in nanoseconds; only their ratios should decide anything.
+    """
+
+    factorisation: float
+    """The time that one new real shift takes."""
+    solve: float
+    """The time for one column."""
+    concurrent: int
+    """How many shifts are worked on side by side."""
+    capacity: int
+    """How many factorisations memory holds at once."""
+    iterative: bool = False
+    """Whether an iterative solver serves, whose set-up then counts as the factorisation."""
+
+
+class ShiftedSystems(Protocol):
+    """Solves shifted systems and keeps their factorisations. Every method is collective."""
+
+    def solve(self, systems: Sequence[System]) -> list[Array]:
+        """`(A + σE)⁻¹ block` for each `(pencil, σ, block)`, side by side where ranks allow.
+
+        Raises `SingularShiftError` for a singular matrix, and `BreakdownError` where an
+        iterative solver fails.
+        """
+
+    def release(self, pencil: Pencil, shift: complex) -> None:
+        """Free the factorisation for one shift, if there is one."""
+
+    def costs(self, pencil: Pencil) -> Costs:
+        """What factorisations and solves with this pencil will take."""
+
+    def close(self) -> None:
+        """Free all factorisations. `solve` does that between methods."""

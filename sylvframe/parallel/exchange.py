@@ -1,0 +1,76 @@
+"""Moving rows from one layout to another."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from operator import itemgetter
+
+import numpy as np
+import scipy.sparse as sp
+
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array, Matrix, Ranks
+
+
+def move_rows(rows: Matrix, source: Layout, target: Layout) -> Matrix:
+    """This rank's rows of a sparse or dense matrix under the layout `target`. Collective."""
+    if source == target:
+        return rows
+    if not sp.issparse(rows):
+        return move_blocks([(rows, source, target)])[0]
+    me, shares = source.ranks.rank, _shares(source, target)
+    outgoing = {to: rows[share] for to, share in shares.items() if to != me}
+    parts = source.ranks.comm.alltoall([*map(outgoing.get, range(source.ranks.size))])
+    parts[me] = rows[shares.get(me, slice(0))]
+    return sp.vstack([part for part in parts if part is not None], format="csr")
+
+
+def dealt(whole: Matrix | None, ranks: Ranks) -> tuple[Matrix, Layout]:
+    """This rank's even share of a matrix that only the first rank has. Collective."""
+    mine: Matrix = whole
+    size, no_rows = ranks.once(lambda: (mine.shape[0], mine[:0]))
+    first, layout = Layout.even(ranks, size, owners=range(1)), Layout.even(ranks, size)
+    return move_rows(no_rows if ranks.rank else mine, first, layout), layout
+
+
+def move_blocks(moves: Sequence[tuple[Array, Layout, Layout]]) -> list[Array]:
+    """Move each `(block, source, target)`, all in one all-to-all. Collective.
+
+    A block has the same width and type on every rank, also where it has no rows.
+    """
+    if all(source == target for _, source, target in moves):
+        return [block for block, _, _ in moves]
+    ranks = moves[0][1].ranks
+    moved = [np.empty((to.local_size, b.shape[1]), b.dtype, order="F") for b, _, to in moves]
+    outgoing = _pieces(moves)
+    incoming = _pieces([(new, to, at) for new, (_, at, to) in zip(moved, moves, strict=True)])
+    sent = np.concatenate([np.zeros(0), *(part.ravel("F").view(float) for _, part in outgoing)])
+    counts = _doubles(incoming, ranks)
+    received, start = np.empty(counts.sum()), 0
+    ranks.comm.Alltoallv([sent, _doubles(outgoing, ranks)], [received, counts])
+    for _, part in incoming:
+        stop = start + part.nbytes // 8
+        part[:] = received[start:stop].view(part.dtype).reshape(part.shape, order="F")
+        start = stop
+    return moved
+
+
+def _shares(mine: Layout, theirs: Layout) -> dict[int, slice]:
+    """For each rank that has any, the local rows under `mine` that it owns under `theirs`."""
+    cuts = np.clip(np.array(theirs.offsets) - mine.owned.start, 0, mine.local_size)
+    return {int(rank): slice(cuts[rank], cuts[rank + 1]) for rank in np.flatnonzero(np.diff(cuts))}
+
+
+def _pieces(moves: Sequence[tuple[Array, Layout, Layout]]) -> list[tuple[int, Array]]:
+    """The parts of the blocks with the other ranks that they concern, in the order of those."""
+    pieces = [
+        (rank, b[s]) for b, mine, theirs in moves for rank, s in _shares(mine, theirs).items()
+    ]
+    return sorted(pieces, key=itemgetter(0))
+
+
+def _doubles(pieces: Sequence[tuple[int, Array]], ranks: Ranks) -> Array:
+    counts = np.zeros(ranks.size, int)
+    for rank, part in pieces:
+        counts[rank] += part.nbytes // 8
+    return counts

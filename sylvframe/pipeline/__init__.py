@@ -1,0 +1,1 @@
+"""The way from an equation to a checked answer. Start reading at `stages.py`."""

@@ -1,0 +1,92 @@
+"""Solving an equation once or for many constant terms, and asking how it would be solved."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sylvframe.equations import Equation
+from sylvframe.equations.explanation import Explanation
+from sylvframe.equations.solution import Solution
+from sylvframe.pipeline.prepared import Prepared
+from sylvframe.pipeline.request import DEFAULT_TOLERANCE, Monitor, Request
+
+
+def solve(
+    equation: Equation,
+    method: str = "auto",
+    tol: float = DEFAULT_TOLERANCE,
+    rank: int | None = None,
+    max_iterations: int | None = None,
+    monitor: Monitor | None = None,
+    *,
+    guess: Any = None,
+    options_prefix: str | None = None,
+    **method_options: Any,
+) -> Solution:
+    """Solve `equation`, and return an answer whose residual has been recomputed.
+
+    NumPy and SciPy matrices are solved in this process. With PETSc matrices the call is collective
+    on their communicator, and all ranks return or raise together.
+
+    Args:
+        equation: An equation such as `Sylvester` or `Lyapunov`. It is left as it was.
+        method: A name from `solvers()`. `auto` tries the methods in the order of their costs.
+        tol: The bound on `‖left-hand side‖ / ‖C‖`, in the Frobenius norm.
+        rank: Return an answer of at most this rank. Its residual is reported, not judged.
+        max_iterations: Stop a method after this many iterations; by default 1000.
+        monitor: Called with a `Progress` after each iteration. It may raise `StopSolving`.
+        guess: A `Solution`, a `LowRank` or a matrix to go on from. The answer is never worse.
+        options_prefix: The prefix of the inner PETSc and SLEPc objects; by default `sylv_`.
+        **method_options: Options of the method.
+
+    Raises:
+        InputError: A matrix or an argument is not valid.
+        UnsuitableMethodError: The method does not take this equation.
+        SingularEquationError: The equation has no unique solution.
+        NotConvergedError: `tol` was not reached. It carries the best answer so far.
+    """
+    request = Request(
+        tol=tol, rank=rank, max_iterations=max_iterations, monitor=monitor, guess=guess
+    )
+    with Prepared(equation, method, method_options, options_prefix, reused=False) as solver:
+        return solver._solve(request)
+
+
+def prepare(
+    equation: Equation,
+    method: str = "auto",
+    *,
+    options_prefix: str | None = None,
+    **method_options: Any,
+) -> Prepared:
+    """A solver for this equation's coefficients, which keeps its factorisations between solves.
+
+    It has its own copy of the entries, so later changes to the matrices do not reach it. Close it,
+    or use it in a `with` statement. The arguments are those of `solve`.
+
+    >>> from sylvframe import Lyapunov
+    >>> with prepare(Lyapunov([[-2.0]], [[1.0]])) as solver:
+    ...     [float(solver.solve([[c]]).X[0, 0]) for c in (4, 8)]
+    [1.0, 2.0]
+    """
+    return Prepared(equation, method, method_options, options_prefix, reused=True)
+
+
+def explain(
+    equation: Equation,
+    tol: float = DEFAULT_TOLERANCE,
+    rank: int | None = None,
+    *,
+    options_prefix: str | None = None,
+    **method_options: Any,
+) -> Explanation:
+    """How `auto` ranks the methods for this equation, and why the others decline.
+
+    It solves nothing. The arguments are those of `solve`.
+
+    >>> from sylvframe import DiscreteLyapunov
+    >>> explain(DiscreteLyapunov([[0.5]], [[1.0]])).declined["sign"]
+    'takes continuous Sylvester and Lyapunov equations only'
+    """
+    with Prepared(equation, "auto", method_options, options_prefix, reused=False) as solver:
+        return solver._explain(Request(tol=tol, rank=rank))

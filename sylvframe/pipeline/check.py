@@ -1,0 +1,84 @@
+"""The first stage: refuse bad input on all ranks, and turn the rest into a `Problem`."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from sylvframe.backends import require_fit
+from sylvframe.backends.base import Backend
+from sylvframe.backends.inputs import is_petsc
+from sylvframe.equations import Equation, LowRank
+from sylvframe.errors import InputError
+from sylvframe.parallel.ranks import Ranks
+from sylvframe.pipeline.guess import Guess, require_guess
+from sylvframe.pipeline.plugins.options import candidates
+from sylvframe.pipeline.plugins.registry import shared_solvers
+from sylvframe.pipeline.request import Request, Setup
+from sylvframe.problem import Problem
+from sylvframe.problem.coefficients import Coefficients
+
+
+def set_up(equation: Equation, backend: Backend, method: str, options: Mapping[str, Any]) -> Setup:
+    """Check what many solves can share: the method, its options, the coefficients. Collective."""
+    ranks, installed = backend.ranks, shared_solvers(backend.ranks)
+    with ranks.together():
+        choices = candidates(installed, method, options)
+    if ranks.size > 1:
+        kind = type(equation).__name__, equation.shape, [*map(_form, equation.arguments().values())]
+        _require_agreement(ranks, kind, method, backend.options_prefix, sorted(options.items()))
+    with backend.event("SetUp"), np.errstate(all="ignore"):
+        coefficients = Coefficients(equation, backend)
+    return Setup(
+        equation=equation,
+        coefficients=coefficients,
+        installed=installed,
+        candidates=choices,
+        named=method != "auto",
+    )
+
+
+def check(setup: Setup, request: Request) -> tuple[Problem, Guess | None]:
+    """Check the arguments of one solve. Collective."""
+    backend, equation, guess = setup.backend, setup.equation, None
+    with backend.ranks.together():
+        _require_valid(request.tol, request.rank, request.max_iterations, request.monitor)
+        if request.C is not None:
+            equation = replace(equation, C=request.C)  # type: ignore[call-arg]
+            require_fit(backend, equation.parts(), "C")
+        if request.guess is not None:
+            guess = require_guess(request.guess, equation.shape, backend)
+    if backend.ranks.size > 1:
+        limits = float(request.tol), request.rank, request.max_iterations
+        _require_agreement(backend.ranks, *limits, _form(equation.matrices()["C"]), _form(guess))
+    problem = Problem(equation, setup.coefficients, request.tol, request.rank)
+    return problem, None if guess is None else Guess(problem, guess, backend)
+
+
+def _form(M: Any) -> object:
+    """What decides which collective calls it takes to read a matrix."""
+    if isinstance(M, LowRank):
+        return is_petsc(M.left), is_petsc(M.right), M.right is M.left, M.core.shape
+    return None if M is None else is_petsc(M)
+
+
+def _require_agreement(ranks: Ranks, *arguments: Any) -> None:
+    if not ranks.agree(re.sub(r" at 0x\w+", "", repr(arguments))):
+        raise InputError("the arguments of solve differ between the ranks")
+
+
+def _require_valid(tol: Any, rank: Any, max_iterations: Any, monitor: Any) -> None:
+    if not (isinstance(tol, Real) and 0 < tol < math.inf):  # type: ignore[operator]
+        raise InputError(f"tol must be a positive number, not {tol!r}")
+    for name, count in (("rank", rank), ("max_iterations", max_iterations)):
+        whole = isinstance(count, Integral) and not isinstance(count, bool)
+        if count is not None and not (whole and count > 0):
+            raise InputError(f"{name} must be a positive integer, not {count!r}")
+    if monitor is not None and not callable(monitor):
+        raise InputError(f"monitor must be a function, not {monitor!r}")

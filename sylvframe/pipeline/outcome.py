@@ -1,0 +1,71 @@
+"""What one method's run leaves for the later stages: its best answer, and how it ended."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+from sylvframe.equations.solution import Progress
+from sylvframe.linalg.factors import Factors
+from sylvframe.parallel.ranks import Array
+
+
+@dataclass(frozen=True)
+class Checked:
+    """An answer in the form of `C`, with its relative residual."""
+
+    X: Factors | Array
+    residual: float
+    uncut_residual: float
+    """The residual before `X` was cut down to the rank that the user asked for."""
+    rounding: float
+    """The relative residual that rounding `X` to double precision could cause by itself."""
+
+
+class Outcome(Enum):
+    """How a run ended."""
+
+    CONVERGED = auto()
+    """The answer meets the tolerance, or is the best one of the rank that was asked for."""
+    LIMITED_BY_ROUNDING = auto()
+    """The residual is above the tolerance, but double precision allows no smaller one."""
+    STAGNATED = auto()
+    """The method ended by itself, short of the tolerance."""
+    BROKE_DOWN = auto()
+    """The method could not go on."""
+    OUT_OF_ITERATIONS = auto()
+    STOPPED = auto()
+    """The monitor asked for the end."""
+    TOO_SLOW = auto()
+    """The rest of the run would have cost more than starting afresh with the next method."""
+
+    @property
+    def succeeded(self) -> bool:
+        return self in (Outcome.CONVERGED, Outcome.LIMITED_BY_ROUNDING)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """One method's finished attempt at a problem."""
+
+    method: str
+    outcome: Outcome
+    reason: str
+    """The outcome in words."""
+    answer: Checked
+    settled: bool | None
+    """`Step.settled` of the step that gave the answer."""
+    details: Mapping[str, Any]
+    """`Step.details` of that step."""
+    history: tuple[Progress, ...]
+
+    def shortfall(self, tol: float) -> str:
+        """The message for a run that has not succeeded."""
+        if self.settled is not None:
+            return f"{self.method} did not settle on an answer of this rank: {self.reason}"
+        return (
+            f"{self.method} stopped at a residual of {self.answer.uncut_residual:.2e}, short of"
+            f" tol={tol:g}: {self.reason}"
+        )

@@ -1,0 +1,1 @@
+"""The hooks that plugins implement, finding the installed ones, and checking their options."""

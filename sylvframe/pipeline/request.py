@@ -1,0 +1,53 @@
+"""What the stages start from: the part that many solves share, and the arguments of one."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from sylvframe.backends.base import Backend
+from sylvframe.equations import Equation
+from sylvframe.equations.solution import Progress
+from sylvframe.pipeline.plugins.options import Choice
+from sylvframe.problem.coefficients import Coefficients
+from sylvframe.toolkit.protocols import Solver
+
+DEFAULT_TOLERANCE = 1e-10
+
+Monitor = Callable[[Progress], object]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """An equation's checked coefficients, and the methods that may solve it."""
+
+    equation: Equation
+    coefficients: Coefficients
+    installed: Mapping[str, Solver]
+    """The methods that every rank has."""
+    candidates: Sequence[Choice]
+    """The named method, or for `auto` each one that knows the user's options."""
+    named: bool
+    """Whether the user named the method."""
+    last_methods: dict[bool, str] = field(default_factory=dict)
+    """The method that last succeeded, by `Problem.full`. It still has its factorisations."""
+
+    @property
+    def backend(self) -> Backend:
+        return self.coefficients.backend
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of one solve as the caller gave them. `solve` describes each."""
+
+    tol: float
+    rank: int | None
+    C: Any = None
+    """A constant term in place of the equation's own."""
+    max_iterations: int | None = None
+    monitor: Monitor | None = None
+    guess: Any = None
+    began: float = field(default_factory=time.perf_counter)

@@ -1,0 +1,194 @@
+"""Running one solver: reporting its steps, checking its claims, and deciding when to stop."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sylvframe.equations.solution import Progress
+from sylvframe.errors import BreakdownError, StopSolving
+from sylvframe.linalg.factors import Factors
+from sylvframe.parallel.ranks import Ranks, breakdowns
+from sylvframe.pipeline.outcome import Checked, Outcome, Run
+from sylvframe.pipeline.plugins.options import Choice
+from sylvframe.pipeline.request import Request
+from sylvframe.pipeline.verify.residual import check_answer, is_limited_by_rounding
+from sylvframe.problem import Problem
+from sylvframe.toolkit.protocols import Step
+
+_MOST_ITERATIONS = 1000
+_FIRST_CHECK = 0.7  # of tol: an estimate is rough, and a check that fails is wasted
+_COST_MARGIN = 2  # a running method is left only for one that should be this many times as fast
+
+
+@dataclass(frozen=True)
+class _Best:
+    """The best answer so far, with what its step said of it."""
+
+    answer: Checked
+    settled: bool | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Iteration:
+    """One solver at work on a problem. Its methods are collective."""
+
+    def __init__(self, problem: Problem, choice: Choice, request: Request, named: bool) -> None:
+        self._problem, self._choice, self._request = problem, choice, request
+        # `auto` returns answers of one form, whichever method it takes.
+        self._may_keep_digits = named
+        self._history: list[Progress] = []
+        self._best: _Best | None = None
+        self._unchecked: Step | None = None
+        """The step of least estimate since the last check."""
+        self._ending, self._reason = Outcome.STAGNATED, "it can make no more progress"
+        """The outcome, unless the best answer turns out to be good enough."""
+
+    def run(self, guess: Checked | None, cost_of_next: float) -> Run:
+        """Iterate to the end, unless the next method would be faster from the start."""
+        self._best = None if guess is None else _Best(guess)
+        if self._converged():
+            return self._finished(Outcome.CONVERGED, "the guess met the tolerance")
+        steps = self._choice.solver.iterate(self._problem, self._choice.options)
+        try:
+            self._follow(steps, cost_of_next)
+            self._check()
+        except BreakdownError as error:
+            self._interrupt(Outcome.BROKE_DOWN, str(error))
+            with suppress(BreakdownError):
+                self._check()
+        finally:
+            if isinstance(steps, Generator):
+                steps.close()
+        best = self._best
+        if best is None or (best.answer.uncut_residual > 1 and best.settled is None):
+            best = self._best = _Best(check_answer(self._problem, _zero(self._problem)))
+        return self._finished(*self._outcome(best))
+
+    def _outcome(self, best: _Best) -> tuple[Outcome, str]:
+        if best.settled:
+            return Outcome.CONVERGED, "it settled on an answer of this rank"
+        if self._converged():
+            cut = best.answer.residual > self._problem.tol
+            return Outcome.CONVERGED, "it met the tolerance" + " before the cut to this rank" * cut
+        # A solver that was interrupted might have done better, whatever rounding could explain.
+        if self._ending is Outcome.STAGNATED and self._limited_by_rounding():
+            return Outcome.LIMITED_BY_ROUNDING, "rounding allows no better"
+        return self._ending, self._reason
+
+    def _finished(self, outcome: Outcome, reason: str) -> Run:
+        assert self._best is not None
+        return Run(
+            method=self._choice.solver.name,
+            outcome=outcome,
+            reason=reason,
+            answer=self._best.answer,
+            settled=self._best.settled,
+            details=self._best.details,
+            history=tuple(self._history),
+        )
+
+    def _converged(self) -> bool:
+        best, tol = self._best, self._problem.tol
+        return best is not None and bool(best.settled or best.answer.uncut_residual <= tol)
+
+    def _limited_by_rounding(self) -> bool:
+        return self._best is not None and is_limited_by_rounding(self._problem, self._best.answer)
+
+    def _interrupt(self, outcome: Outcome, reason: str) -> None:
+        """The first interruption is the outcome: a breakdown in the last check undoes no stop."""
+        if self._ending is Outcome.STAGNATED:
+            self._ending = outcome
+        self._reason = reason
+
+    def _follow(self, steps: Iterator[Step], cost_of_next: float) -> None:
+        ranks, limit = self._problem.rows.ranks, self._request.max_iterations or _MOST_ITERATIONS
+        threshold = _FIRST_CHECK * self._problem.tol
+        for step in _guarded(steps, ranks):
+            threshold = self._take(step, threshold)
+            if threshold == 0 or self._ending is Outcome.STOPPED or self._converged():
+                return
+            if self._keeps_digits(step) and self._limited_by_rounding():
+                return
+            if len(self._history) == limit:
+                self._interrupt(Outcome.OUT_OF_ITERATIONS, f"it reached max_iterations={limit}")
+                return
+            if step.cost_to_go and not ranks.all(step.cost_to_go <= _COST_MARGIN * cost_of_next):
+                self._interrupt(Outcome.TOO_SLOW, "it converges more slowly than it expected")
+                return
+
+    def _take(self, step: Step, threshold: float) -> float:
+        """Record a step, and check it if its estimate is below the `threshold`.
+
+        Return the next threshold. That is zero once an estimate is a hundred times too small,
+        since the solver then no longer sees its own error.
+        """
+        if step.estimate is None:
+            self._unchecked = step
+            self._record(self._check(), step.size)
+        elif (estimate := self._record(step.estimate, step.size)) == math.inf:
+            raise BreakdownError("it has diverged")
+        elif step.settled is not None:
+            self._unchecked = step
+            if step.settled or estimate <= threshold:
+                self._check()
+        elif estimate <= threshold:
+            self._unchecked = step
+            if estimate <= (residual := self._check()) / 100:
+                return 0
+            return estimate * min(_FIRST_CHECK, self._problem.tol / (residual or 1)) ** 0.5
+        elif estimate <= min(progress.estimate for progress in self._history):
+            self._unchecked = step
+        return threshold
+
+    def _record(self, estimate: float, size: int) -> float:
+        """Add a step to the history, and show it to the monitor. Return the ranks' estimate."""
+        ranks = self._problem.rows.ranks
+        estimate = ranks.fold(math.inf if math.isnan(estimate) else float(estimate), max)
+        progress = Progress(
+            method=self._choice.solver.name,
+            iteration=len(self._history) + 1,
+            estimate=estimate,
+            size=size,
+            seconds=time.perf_counter() - self._request.began,
+        )
+        self._history.append(progress)
+        try:
+            with ranks.together():
+                if self._request.monitor is not None:
+                    self._request.monitor(progress)
+        except StopSolving as stop:
+            self._interrupt(Outcome.STOPPED, str(stop) or "the monitor stopped it")
+        return estimate
+
+    def _check(self) -> float:
+        """The true residual of the unchecked step, if there is one. It may become the best."""
+        step, self._unchecked = self._unchecked, None
+        if step is None:
+            return math.inf
+        with self._problem.event("Check"), breakdowns(self._problem.rows.ranks):
+            answer = check_answer(self._problem, step.answer(), self._keeps_digits(step))
+        better = self._best is None or answer.uncut_residual < self._best.answer.uncut_residual
+        if better or step.settled is not None:
+            self._best = _Best(answer, step.settled, step.details)
+        return answer.uncut_residual
+
+    def _keeps_digits(self, step: Step) -> bool:
+        return step.keep_digits and self._may_keep_digits
+
+
+def _guarded(steps: Iterator[Step], ranks: Ranks) -> Iterator[Step]:
+    with breakdowns(ranks):
+        yield from steps
+
+
+def _zero(problem: Problem) -> Factors:
+    rows, columns = problem.rows, problem.columns
+    left, right = np.zeros((rows.local_size, 0)), np.zeros((columns.local_size, 0))
+    return Factors(left, np.zeros((0, 0)), right, rows, columns, orthonormal=True)

@@ -1,0 +1,172 @@
+"""Checking an answer: its true residual, and for factors the least rank that keeps it."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sylvframe.errors import BreakdownError
+from sylvframe.linalg.blocks import frobenius, triangle
+from sylvframe.linalg.factors import Factors
+from sylvframe.linalg.full import adjoint, expanded, factored, norm
+from sylvframe.linalg.operators import Operator
+from sylvframe.parallel.blas import gemm, subtract
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array
+from sylvframe.pipeline.outcome import Checked
+from sylvframe.problem import Problem
+from sylvframe.toolkit.refinement import MEANINGLESS
+
+_ODD_FACTORS = (0.7**0.5, 0.3**0.5)  # no powers of two, so that the products round differently
+_ROUNDING_MARGIN = 100  # times `Checked.rounding`: a residual that rounding can still explain
+_TRUSTWORTHY = 1e-6  # a residual below this is accepted, however large `Checked.rounding` is
+
+
+def check_answer(problem: Problem, X: Factors | Array, keep_digits: bool = False) -> Checked:
+    """Bring `X` into the form of `C`, and find its residual. Collective.
+
+    Factors are cut to the least rank that keeps the tolerance, unless they `keep_digits`.
+    """
+    parts = (X.left, X.core, X.right) if isinstance(X, Factors) else (X,)
+    if not problem.rows.ranks.all(all(np.isfinite(part).all() for part in parts)):
+        raise BreakdownError("its answer is not finite; the solution may be too large to represent")
+    if problem.full:
+        return _check_full(problem, expanded(X) if isinstance(X, Factors) else X)
+    if not isinstance(X, Factors):
+        X = symmetrised(problem, X)
+        harmless = problem.harmless(norm(X, problem.rows))
+        X = factored(X, problem.rows, problem.columns, harmless, problem.hermitian)
+    return _check_factors(problem, X, keep_digits)
+
+
+def is_limited_by_rounding(problem: Problem, answer: Checked) -> bool:
+    """Whether the residual misses `tol`, but is at rounding level and still means something."""
+    if answer.rounding >= MEANINGLESS and answer.uncut_residual > _TRUSTWORTHY:
+        return False
+    return problem.tol < answer.uncut_residual <= _ROUNDING_MARGIN * answer.rounding
+
+
+def _check_full(problem: Problem, X: Array) -> Checked:
+    rows, columns = problem.rows, problem.columns
+    X = symmetrised(problem, X)
+    rounding = problem.rounding(norm(X, rows))
+    residual = uncut = _robust(partial(_full_residual, problem, X), rounding)
+    if problem.rank is not None:
+        whole = factored(X, rows, columns, 0, problem.hermitian).compress(0)
+        X = expanded(_leading(whole, problem.rank))
+        residual = _full_residual(problem, X)
+    return Checked(X, residual, uncut, rounding)
+
+
+def _robust(residual: Callable[[float], float], rounding: float) -> float:
+    """`residual(1)`, or the largest of three evaluations where rounding could mask it.
+
+    `residual(factor)` scales `X` and `C` first. The rounding errors of huge terms can cancel by
+    chance, and refinement drives them to do so. They do not cancel at another scale as well.
+    """
+    plain = residual(1)
+    return max(plain, *map(residual, _ODD_FACTORS)) if plain < MEANINGLESS <= rounding else plain
+
+
+def _full_residual(problem: Problem, X: Array, factor: float = 1) -> float:
+    X, C = (X, problem.constant) if factor == 1 else (factor * X, factor * problem.constant)
+    with np.errstate(all="ignore"):
+        return _ratio(norm(problem.apply(X) + C, problem.rows), factor * problem.scale)
+
+
+def symmetrised(problem: Problem, X: Array) -> Array:
+    """The Hermitian part of `X`, if the solution is Hermitian. Collective."""
+    return X / 2 + adjoint(X, problem.rows, problem.rows) / 2 if problem.hermitian else X
+
+
+def _check_factors(problem: Problem, X: Factors, keep_digits: bool) -> Checked:
+    if problem.hermitian and not X.hermitian:
+        X = X.symmetrised(tol=np.inf)  # the Hermitian part has no larger residual
+    # Every column dropped now makes the QR cheaper.
+    harmless = problem.harmless(frobenius(X.core)) if X.orthonormal and not keep_digits else 0
+    X = X.compress(harmless)
+    rounding = problem.rounding(frobenius(X.core))
+    residual = Residual(problem, X)
+
+    def cut() -> tuple[int, float, float]:
+        uncut = _robust(partial(residual.relative, None), rounding)
+        if problem.rank is not None:
+            return problem.rank, residual.relative(problem.rank), uncut
+        if keep_digits or uncut > max(problem.tol, _ROUNDING_MARGIN * rounding):
+            return X.rank, uncut, uncut  # an unfinished answer stays whole, to be resumed
+        # The margin lets another evaluation of the residual, rounded otherwise, meet tol too.
+        aim = problem.tol - min(rounding, problem.tol / 20)
+        aim = max(aim, uncut) if uncut <= problem.tol else 1.01 * uncut
+        rank = bisect_left(range(X.rank), True, key=lambda rank: residual.relative(rank) <= aim)
+        return rank, uncut if rank == X.rank else residual.relative(rank), uncut
+
+    rank, final, uncut = X.rows.ranks.once(cut)
+    return Checked(_leading(X, rank), final, uncut, rounding)
+
+
+def _leading(X: Factors, rank: int) -> Factors:
+    left = X.left[:, :rank].copy("F")
+    right = left if X.right is X.left else X.right[:, :rank].copy("F")
+    return replace(X, left=left, core=X.core[:rank, :rank].copy(), right=right)
+
+
+def _ratio(residual: float, scale: float) -> float:
+    if residual == 0:
+        return 0.0
+    return residual / scale if scale and np.isfinite(residual) else np.inf
+
+
+class Residual:
+    """The left-hand side of an equation at `X`, shrunk to small matrices of the same norms.
+
+    For `X = U K Wᴴ` it is `[C.left, L₁U, L₂U, …] diag(C.core, ±K, ±K, …) [C.right, R₁W, …]ᴴ`.
+    The two tall matrices can give way to the triangles of their QR factorisations, which takes
+    O((n + m) k²) operations and no more than a triangle's worth of communication.
+    """
+
+    def __init__(self, problem: Problem, X: Factors) -> None:
+        C = problem.factors if problem.factors is not None and problem.scale else problem.C
+        lefts = [(None, C.left), *((L, X.left) for _, L, _ in problem.terms)]
+        rights = [(None, C.right), *((R, X.right) for _, _, R in problem.terms)]
+        if set(map(_key, lefts)) == set(map(_key, rights)):
+            P = Q = _triangles(X.rows, lefts)
+        else:
+            P, Q = _triangles(X.rows, lefts), _triangles(X.columns, rights)
+        (C_left, *Ps), (C_right, *Qs) = [P[_key(p)] for p in lefts], [Q[_key(q)] for q in rights]
+        self._constant = C_left @ C.core @ C_right.conj().T
+        self._terms = [
+            (sign * P @ X.core, Q.conj().T)
+            for (sign, _, _), P, Q in zip(problem.terms, Ps, Qs, strict=True)
+        ]
+        self._whole = self._sum(1)
+
+    def relative(self, rank: int | None = None, factor: float = 1) -> float:
+        """`‖residual‖ / ‖C‖`, for `X` or for its first `rank` columns if its core is diagonal."""
+        R = self._whole if factor == 1 else self._sum(factor)
+        if rank is not None:  # as a rule few columns go
+            R = R.copy("F")
+            for P, Q in self._terms:
+                R = subtract(R, factor * P[:, rank:], Q[rank:])
+        return _ratio(frobenius(R), factor * frobenius(self._constant))
+
+    def _sum(self, factor: float) -> Array:
+        # C comes last, or huge terms that cancel would wipe it out.
+        return sum(gemm(factor * P, Q) for P, Q in self._terms) + factor * self._constant
+
+
+def _key(product: tuple[Operator | None, Array]) -> tuple[int, int]:
+    return id(product[0]), id(product[1])
+
+
+def _triangles(
+    layout: Layout, products: list[tuple[Operator | None, Array]]
+) -> dict[tuple[int, int], Array]:
+    """The columns of the joint triangle that belong to each of the `operator @ block` products."""
+    distinct = {_key(product): product for product in products}
+    blocks = [block if M is None else M.apply(block) for M, block in distinct.values()]
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    return dict(zip(distinct, np.hsplit(triangle(layout, blocks), ends[:-1]), strict=True))

@@ -1,0 +1,102 @@
+"""The part of an equation that does not depend on `C`, and so can serve many solves."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+from sylvframe.backends.base import Backend
+from sylvframe.backends.cayley import cayley
+from sylvframe.backends.inputs import require_in_range
+from sylvframe.backends.operator import BuiltinOperator
+from sylvframe.equations import DiscreteLyapunov, DiscreteSylvester, Equation, Lyapunov, Sylvester
+from sylvframe.equations.lowrank import LowRank
+from sylvframe.errors import BreakdownError
+from sylvframe.linalg.operators import Operator
+from sylvframe.linalg.pencils import Pencil
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.machine import Memory
+
+_MOST_DIGITS = 290
+
+
+class Coefficients:
+    """The terms `sign · L X Rᴴ` as checked operators. Making and reading them is collective."""
+
+    def __init__(self, equation: Equation, backend: Backend) -> None:
+        self.backend = backend
+        self.discrete = isinstance(equation, DiscreteSylvester | DiscreteLyapunov)
+        self.has_pencils = self.discrete or isinstance(equation, Sylvester | Lyapunov)
+        self._matrices = equation.matrices()
+        self._operators: dict[tuple[int, Layout], Operator] = {}
+
+        C, terms = self._matrices["C"], equation.terms()
+        factors = (C.left, C.right) if isinstance(C, LowRank) else (C, None)
+        self.rows, self.columns = (
+            backend.layout(size, [*map(self._matrices.get, names), factor])
+            for size, names, factor in zip(equation.shape, equation.sides(), factors, strict=True)
+        )
+        if all(term.adjoint for term in terms):
+            self.columns = self.rows
+        self.terms = [
+            (
+                term.sign,
+                self._operator(term.left, self.rows, adjoint=False),
+                self._operator(term.right, self.columns, adjoint=not term.adjoint),
+            )
+            for term in terms
+        ]
+        # Finding a structure is collective, and a solver may first ask for it on one rank alone.
+        structures = [operator.structure for operator in self._operators.values()]
+        self.real = all(structure.real for structure in structures)
+        self.graded = any(structure.graded for structure in structures)
+
+    def _operator(self, name: str, layout: Layout, adjoint: bool) -> Operator | None:
+        """One operator for equal matrices, so that the two sides can share their decompositions."""
+        if name not in self._matrices:
+            return None
+        key = (id(self._matrices[name]), layout)
+        if key not in self._operators:
+            new = self.backend.operator(self._matrices[name], name, layout)
+            twin = new.twin(self._operators.values()) if isinstance(new, BuiltinOperator) else None
+            self._operators[key] = new if twin is None else twin
+            require_in_range(self._operators[key].structure.norm, name)
+        return self._operators[key].adjoint() if adjoint else self._operators[key]
+
+    @cached_property
+    def pencils(self) -> tuple[Pencil, Pencil]:
+        if not self.has_pencils:
+            raise BreakdownError("it reads the equation as A X E + F X B + C = 0, which it is not")
+        (_, A, E), (_, F, B) = self.terms
+        B, E = (E, B) if self.discrete else (B, E)
+        assert A is not None
+        assert B is not None
+        left = Pencil(A, F)
+        right = left if A is B and E is F else Pencil(B, E)
+        return cayley(left, right) if self.discrete else (left, right)
+
+    @cached_property
+    def commute_with_adjoint(self) -> bool:
+        """Whether a Hermitian `C` gives a Hermitian solution."""
+        pairs = {(sign, id(L), id(R)) for sign, L, R in self.terms}
+        return self.rows == self.columns and pairs == {(sign, R, L) for sign, L, R in pairs}
+
+    @cached_property
+    def gain(self) -> float:
+        return sum(_norm(L) * _norm(R) for _, L, R in self.terms)
+
+    @cached_property
+    def extreme(self) -> bool:
+        """Whether products or quotients of the coefficients leave the range of double precision."""
+        sizes = [[math.log10(_norm(M) or 1) for M in both] for _, *both in self.terms]
+        lefts, rights = zip(*sizes, strict=True)
+        spans = [max(side) - min(side) for side in (lefts, rights)]
+        return max(map(abs, [*lefts, *rights, *spans, *map(sum, sizes)])) > _MOST_DIGITS
+
+    @cached_property
+    def memory(self) -> Memory:
+        return Memory.of(self.rows.ranks)
+
+
+def _norm(operator: Operator | None) -> float:
+    return 1.0 if operator is None else operator.structure.norm

@@ -1,0 +1,192 @@
+"""An equation as solvers see it: checked operators and local rows, on either back end."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from sylvframe.backends.inputs import require_in_range
+from sylvframe.backends.operator import BuiltinOperator
+from sylvframe.equations import Equation
+from sylvframe.equations.lowrank import LowRank, import_factors
+from sylvframe.linalg.blocks import EPS, dense, frobenius
+from sylvframe.linalg.factors import Factors
+from sylvframe.linalg.full import adjoint, expanded, factored, identity, norm
+from sylvframe.linalg.operators import Operator
+from sylvframe.linalg.pencils import Pencil, ShiftedSystems
+from sylvframe.parallel.ranks import Array, Matrix
+from sylvframe.problem.coefficients import Coefficients
+
+T = TypeVar("T")
+
+
+class Problem:
+    """`Σ sign · L X Rᴴ + C = 0`, and what is asked of `X`. `solve` makes it; solvers read it.
+
+    Every operator acts on tall blocks: `L` on the left factor of `X`, and `R` on the right one.
+    The attributes are computed on first use, so reading one is collective, as the methods are.
+    """
+
+    def __init__(
+        self, equation: Equation, coefficients: Coefficients, tol: float, rank: int | None
+    ) -> None:
+        self._coefficients, self._backend = coefficients, coefficients.backend
+        self._given = equation.matrices()["C"]
+        self.equation = equation
+        self.tol = tol
+        self.rank = rank
+        """The rank that the user asked for, if any. `solve` cuts a longer answer down to it."""
+        self.guess: Factors | None = None
+        """What the user wants to go on from, if the solver `reads_guess`."""
+        self.full = not isinstance(self._given, LowRank)
+        """Whether `C` was given as a matrix, so that `X` is wanted as one."""
+        self.rows, self.columns = coefficients.rows, coefficients.columns
+        self.width: int = self.columns.size if self.full else max(self._given.core.shape)
+        """The number of columns in the factors of `C`, known without computing them."""
+        self.terms = coefficients.terms
+        """Each `(sign, L, R)`, where `None` stands for the identity."""
+        self.discrete, self.has_pencils = coefficients.discrete, coefficients.has_pencils
+        self.graded = coefficients.graded
+        """Whether a coefficient is. Small eigenvalues then prove nothing; only a residual does."""
+        self.extreme = coefficients.extreme
+        self.systems: ShiftedSystems = self._backend.systems
+        self.options_prefix = self._backend.options_prefix
+        """The prefix for PETSc objects, or `None` on the SciPy back end."""
+        self.reused = self._backend.reused
+        """Whether more solves with these coefficients are to come."""
+        self.has_solver_options = self._backend.has_solver_options
+        """Whether the user has set PETSc options for the inner solvers."""
+        self.arnoldi = self._backend.arnoldi
+        self.event, self.release = self._backend.event, self._backend.release
+
+    def with_constant(self, R: Factors | Array, tol: float) -> Problem:
+        """The problem with `R`, which has the form of `C`, in its place."""
+        other = Problem(self.equation, self._coefficients, tol, None)
+        if isinstance(R, Factors):
+            other.factors, other.width = R, R.rank
+        else:
+            other._rows_of_C = R
+        return other
+
+    def keep(self, key: Hashable, make: Callable[[], T]) -> T:
+        """The result of `make`, which is called only once for all solves with these coefficients.
+
+        It may depend on `C` only by way of `real`. If it has a `close`, that is called at the end.
+        """
+        return self._backend.keep((key, self.real), make)
+
+    @property
+    def pencils(self) -> tuple[Pencil, Pencil]:
+        """`(A, F)` and `(Bᴴ, Eᴴ)` of `A X E + F X B`. They are one object where they are equal.
+
+        A discrete equation has those of a continuous one with the same solution and residual.
+        """
+        return self._coefficients.pencils
+
+    @cached_property
+    def factors(self) -> Factors | None:
+        """The factors of `C` as they were given, or `None` if it was given as a matrix."""
+        if self.full:
+            return None
+        return import_factors(self._given, "C", self._backend, self.rows, self.columns)
+
+    @cached_property
+    def _rows_of_C(self) -> Matrix:
+        return self._backend.rows(self._given, "C", self.rows)
+
+    @cached_property
+    def constant(self) -> Array:
+        """This rank's rows of `C` as a full matrix, however it was given. Never write to it."""
+        if self.factors is None:
+            return dense(self._rows_of_C)
+        return expanded(self.factors if self.scale else self.C)  # terms may cancel
+
+    @cached_property
+    def C(self) -> Factors:
+        """The constant term, compressed. If it is `hermitian`, then so is the solution."""
+        C = self.factors
+        if C is None:
+            C = factored(self.constant, self.rows, self.columns, EPS, self.hermitian)
+        if self._coefficients.commute_with_adjoint:
+            return C.symmetrised().compress()
+        return Factors(C.left, C.core, C.right.view(), C.rows, C.columns, C.orthonormal).compress()
+
+    @cached_property
+    def hermitian(self) -> bool:
+        """Whether the solution is Hermitian."""
+        if not self._coefficients.commute_with_adjoint:
+            return False
+        if self.factors is not None:
+            return self.factors.hermitian or self.C.hermitian
+        skew = self.constant / 2 - adjoint(self.constant, self.rows, self.rows) / 2
+        return norm(skew, self.rows) <= 50 * EPS * self.scale
+
+    @cached_property
+    def scale(self) -> float:
+        """The Frobenius norm of `C`."""
+        size = norm(self.constant, self.rows) if self.full else frobenius(self.C.core)
+        require_in_range(size, "C")
+        return size
+
+    @property
+    def gain(self) -> float:
+        """`Σ ‖L‖ ‖R‖`: about the most by which the terms can magnify `X`."""
+        return self._coefficients.gain
+
+    @cached_property
+    def real(self) -> bool:
+        """Whether all data are real, and so the solution."""
+        C = self.factors
+        parts = (self._rows_of_C,) if C is None else (C.left, C.core, C.right)
+        return all(map(np.isrealobj, parts)) and self._coefficients.real
+
+    def rounding(self, size: float) -> float:
+        """The relative residual that rounding an `X` of this norm could cause by itself."""
+        return EPS * (1 + self.gain * size / self.scale) if self.scale else 0.0
+
+    def apply(self, X: Array) -> Array:
+        """`Σ sign · L X Rᴴ`, from and to this rank's rows of a full matrix."""
+        rows, columns, total = self.rows, self.columns, np.zeros(())
+        Xh = adjoint(X, rows, columns)
+        for sign, L, R in self.terms:
+            term = X if R is None else adjoint(R.apply(Xh), columns, rows)
+            term = term if L is None else L.apply(term)
+            total = total + term if sign > 0 else total - term
+        return total
+
+    def residual(self, X: Factors | Array) -> Factors | Array:
+        """The left-hand side at `X`, in the form of `X`. Its factors are not compressed."""
+        if not isinstance(X, Factors):
+            return self.apply(X) + self.constant
+        C, (signs, lefts, rights) = self.C, zip(*self.terms, strict=True)
+        U = np.hstack([C.left, *(X.left if L is None else L.apply(X.left) for L in lefts)])
+        W = np.hstack([C.right, *(X.right if R is None else R.apply(X.right) for R in rights)])
+        R = Factors(U, block_diag(C.core, *(sign * X.core for sign in signs)), W, X.rows, X.columns)
+        return R.symmetrised(tol=np.inf) if self.hermitian else R
+
+    def harmless(self, size: float) -> float:
+        """The part of an `X` of this norm that is too small to matter to the residual."""
+        if self.rank or not self.gain * size:
+            return 0
+        return self.tol * min(1, 0.02 * self.scale / (self.gain * size))
+
+    def entries(self, operator: Operator) -> Matrix | None:
+        """This rank's rows, dense or CSR, or `None` if it is matrix-free. Never write to them."""
+        return operator.rows if isinstance(operator, BuiltinOperator) else None
+
+    def dense(self, operator: Operator) -> Array:
+        """This rank's rows as an array, from products if need be. Never write to them."""
+        rows = self.entries(operator)
+        return operator.apply(identity(operator.layout)) if rows is None else dense(rows)
+
+    def shortage(self, spread: float, single: float = 0) -> str | None:
+        """Why memory cannot hold `spread` numbers over all ranks and `single` more on one.
+
+        The reason is worded for an `Assessment`. It is `None` if they fit.
+        """
+        size = 8 if self.real else 16
+        return self._coefficients.memory.shortage(spread * size, single * size)
