@@ -36,3 +36,18 @@ current_petsc() {
     [[ -n $python ]] && "$python" -m venv --clear "$1" &&
         "$1/bin/pip" install --only-binary :all: dolfinx-solver-real "${@:2}" >/dev/null 2>&1
 }
+
+# Python is started some fifty times in a run of the tests, and should compile each source only once.
+_pytest_settings=(env -u PYTHONDONTWRITEBYTECODE timeout --kill-after=10 1800)
+
+# tests_on_all_cores MARKERS [PYTEST ARGUMENTS...]  shares the tests among single processes.
+tests_on_all_cores() {
+    ci/env "${_pytest_settings[@]}" python -m pytest -q --with-mpi -m "$1" \
+        --numprocesses auto --maxprocesses 8 --dist worksteal "${@:2}"
+}
+
+# tests_on_ranks RANKS MARKERS [PYTEST ARGUMENTS...]  runs each test on so many ranks together.
+tests_on_ranks() {
+    ci/env "${_pytest_settings[@]}" mpiexec -n "$1" python -m pytest -q --with-mpi -m "$2" \
+        --color=no -p no:cacheprovider "${@:3}"
+}

@@ -40,9 +40,9 @@ def cases(quick):
         A, eye = laplacian(order // 2), sp.eye_array(order // 2)
         return sf.MultiTerm([(A, eye), (eye, A), (-eye, eye)], normal(*A.shape))
 
-    plane = ("rational-krylov", "extended-krylov", "restarted-krylov", "adi", "syirka")
+    on_a_square = ("rational-krylov", "extended-krylov", "restarted-krylov", "adi", "syirka")
     return {
-        **dict.fromkeys(plane, lambda: example("heat2d", points)),
+        **dict.fromkeys(on_a_square, lambda: example("heat2d", points)),
         "block-krylov": lambda: example("heat3d", 15 if quick else 34),
         "auto": lambda: example("mixed-sylvester", points),
         **dict.fromkeys(("bartels-stewart", "hessenberg-schur", "eigen", "sign"), dense),

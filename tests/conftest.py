@@ -1,6 +1,7 @@
 """A test that takes `place` runs on both back ends; one that takes `comm` runs on PETSc alone.
 
-Tests marked `mpi` run on any number of ranks, with every rank making the same calls.
+Tests marked `mpi` run on any number of ranks, with every rank making the same calls. `ci/test`
+runs those of them that are also marked `ranks`, and `ci/test --all` runs the others too.
 """
 
 import gc
@@ -8,16 +9,19 @@ import os
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import sylvframe as sf
 
 # Hypothesis draws constants from the modules that are loaded, so all ranks have to load the same.
 import sylvframe.io.hdf5
+from sylvframe.backends import backend_on
 from sylvframe.cli import main
 from sylvframe.cli.launch import World
 from sylvframe.parallel.ranks import Ranks
@@ -34,8 +38,23 @@ def world(config):
     return MPI.COMM_WORLD
 
 
+def keep_to_itself(config):
+    """Give one of pytest-xdist's processes, and the programs that it starts, a core and a folder.
+
+    Idle BLAS threads spin, and Open MPI's jobs race to make and remove a common temporary folder.
+    """
+    folder = tempfile.mkdtemp()
+    config.add_cleanup(partial(shutil.rmtree, folder, ignore_errors=True))
+    os.environ.update(TMPDIR=folder, OPENBLAS_NUM_THREADS="1")
+    threadpool_limits(1)
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
+    if hasattr(config, "workerinput"):
+        keep_to_itself(config)
+    elif config.getoption("numprocesses"):
+        return  # it must not start MPI, whose variables the processes for the tests would inherit
     comm = world(config)
     if comm is not None and comm.rank > 0:
         config.get_terminal_writer()._file = Path(os.devnull).open("w")  # noqa: SIM115
@@ -43,9 +62,11 @@ def pytest_configure(config):
 
 
 def pytest_itemcollected(item):
-    """These tests do more on a complex PETSc than on a real one."""
+    """Mark the tests that do more on a complex PETSc, and those that only PETSc can run."""
     if "takes_complex" in item.fixturenames or "complex" in item.name:
         item.add_marker("complex")
+    if item.get_closest_marker("mpi") and "any_comm" not in item.fixturenames:
+        item.add_marker("ranks")
 
 
 @pytest.fixture
@@ -91,6 +112,12 @@ def any_comm(request):
 def place(any_comm):
     """Puts an equation on the back end under test."""
     return lambda equation: equation if any_comm is None else sf.distribute(equation, any_comm)
+
+
+@pytest.fixture
+def backend(any_comm):
+    with backend_on(any_comm) as backend:
+        yield backend
 
 
 @pytest.fixture

@@ -74,6 +74,8 @@ def test_plugins(any_comm, place, monkeypatch):
     (solver,) = names["sylvframe_solvers"]()
     monkeypatch.setitem(catalogue().solvers, solver.name, solver)
     assert_solves(heat(8), sf.solve(place(heat(8)), "one-shift", shift=-100))
+    # One shift cannot solve the hard cases of the suite, and would try for a thousand steps.
+    monkeypatch.setattr("sylvframe.pipeline.run.iteration._MOST_ITERATIONS", 100)
     assert check_method("one-shift", any_comm)["Lyapunov, low-rank C"] == "solved"
 
 

@@ -94,7 +94,7 @@ def steps(
     Rounding splits a defective eigenvalue widely, so that its collision shows only in a huge `X`.
     """
     outcome = yield from refined(problem, solve)
-    if not outcome.swamped:
+    if not outcome.meaningless:
         return
     if problem.graded:
         raise BreakdownError(

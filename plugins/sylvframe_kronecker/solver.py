@@ -155,10 +155,12 @@ def _steps(problem: Problem, attempts: Attempts) -> Generator[Step, None, str | 
         return system.as_matrix(x) * system.scale * size
 
     outcome = yield from refined(problem, solve, go_on=lambda: failure is None)
-    if outcome.swamped and plan.preconditioner == "direct" and len(problem.terms) != 2:
+    if outcome.meaningless and plan.preconditioner == "direct" and len(problem.terms) != 2:
         raise SingularEquationError(f"{SINGULAR} to working precision")
     # A Krylov method that fails to get below rounding has not failed.
-    return None if outcome.residual <= 10 * outcome.rounding and not outcome.swamped else failure
+    return (
+        None if outcome.residual <= 10 * outcome.rounding and not outcome.meaningless else failure
+    )
 
 
 def _krylov(system: System, plan: Plan) -> Krylov:

@@ -47,6 +47,7 @@ class Backend(AbstractContextManager["Backend"], ABC):
             self.resources.close()
 
     def outlive_the_call(self) -> None:
+        """Stay open for many solves, as the back end of a prepared solver."""
         self.reused = True
 
     def keep(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -65,10 +66,10 @@ class Backend(AbstractContextManager["Backend"], ABC):
         return nullcontext()
 
     def collect_garbage(self) -> None:
-        """Free what the caller has let go of on all ranks, if Python alone cannot."""
+        """Destroy the distributed objects that the caller has dropped, such as old answers."""
 
     def runs_on(self, comm: Any) -> bool:
-        """Not collective."""
+        """Whether this back end works on the ranks of `comm`. Not collective."""
         return False
 
     def layout(self, size: int, matrices: Iterable[Any]) -> Layout:
@@ -96,7 +97,7 @@ class Backend(AbstractContextManager["Backend"], ABC):
         return rows.astype(complex, copy=False)
 
     def entries(self, matrix: Any, name: str, layout: Layout) -> Matrix:
-        """The `rows` of a coefficient, which stay as they are for as long as they are needed."""
+        """The `rows` of a coefficient. A prepared solver gets a copy of its own."""
         rows = self.rows(matrix, name, layout)
         return rows.copy("K") if self.reused and isinstance(rows, np.ndarray) else rows
 
@@ -127,7 +128,7 @@ class Backend(AbstractContextManager["Backend"], ABC):
 
     @abstractmethod
     def export(self, rows: Matrix, layout: Layout, columns: Layout | None = None) -> Any:
-        """Local rows as a matrix for the user to keep, and to multiply by one with `columns`."""
+        """Local rows as a matrix for the user to keep. Its columns get the layout `columns`."""
 
     @abstractmethod
     def _operator(self, matrix: Any, name: str, layout: Layout) -> Operator: ...

@@ -107,7 +107,7 @@ def require_finite(rows: Matrix, name: str, first_row: int = 0) -> None:
 
 
 def require_in_range(norm: float, name: str) -> None:
-    """Subnormal numbers have few digits, so not even a residual could be trusted."""
+    """Refuse an infinite norm, and a subnormal one: it has too few digits for a true residual."""
     if 0 < norm < _SMALLEST or norm == np.inf:
         size = "small" if norm < 1 else "large"
         raise InputError(f"{name} is too {size} for double precision; scale the equation")

@@ -18,11 +18,11 @@ from sylvframe.linalg.sketch import noise
 from sylvframe.parallel.layout import Layout
 from sylvframe.parallel.ranks import Array, Matrix
 
-_GRADED = 1e-8
-_SMALL = 64
-RITZ_STEPS = 20
+_GRADED = 1e-8  # of the largest row sum: a smaller one makes the matrix graded
+_SMALL = 64  # the largest order at which a dense matrix is compared with its adjoint directly
+RITZ_STEPS = 20  # of Arnoldi's method, for an estimate of the spectrum
 INNER_TOLERANCE = 1e-10  # for iterative solves with A + σE
-PLAIN_STEPS = 1000  # for which one without multigrid is tried
+PLAIN_STEPS = 1000  # that such a solve may take with a one-level preconditioner
 
 
 class BuiltinOperator(ABC):

@@ -89,7 +89,7 @@ def orthonormalise(layout: Layout, block: Array, basis: Array | None = None) -> 
         if overlap.size:
             block = subtract(block if done else block.copy("F"), basis, overlap)
         R = triangle(layout, [block])
-        # What lies in the basis leaves a rest as large as the basis's own error, on every pass.
+        # A column inside the basis leaves a remainder of the size of the basis's own error.
         negligible = 16 * EPS * 4**done
         normaliser, smallest = layout.ranks.once(partial(_normaliser, overlap, R, negligible))
         block = gemm(block, normaliser)
@@ -99,7 +99,7 @@ def orthonormalise(layout: Layout, block: Array, basis: Array | None = None) -> 
 
 
 def _normaliser(overlap: Array, R: Array, negligible: float) -> tuple[Array, float]:
-    """What takes a block with the triangle `R` to orthonormal columns.
+    """The matrix `N` for which `block N` is orthonormal, from the triangle `R` of the block.
 
     The second result is the least singular value that is kept, for columns of unit length.
     """
@@ -124,7 +124,7 @@ def orthogonal_columns(layout: Layout, Z: Array) -> Array:
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD of a small matrix. LAPACK's fast driver fails now and then; then the other."""
+    """The thin SVD of a small matrix. Where LAPACK's `gesdd` fails, the slower `gesvd` runs."""
     try:
         U, values, Vh = la.svd(matrix, full_matrices=False, check_finite=False)
     except np.linalg.LinAlgError:

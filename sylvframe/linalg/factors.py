@@ -34,7 +34,7 @@ class Factors:
 
     @property
     def hermitian(self) -> bool:
-        """Whether the form shows it: one factor on both sides of a Hermitian core."""
+        """Whether it is stored as a Hermitian matrix: one factor around a Hermitian core."""
         return self.right is self.left and np.array_equal(self.core, self.core.conj().T)
 
     def compress(self, tol: float = EPS) -> Factors:
@@ -50,7 +50,7 @@ class Factors:
         return replace(X, left=left, core=np.diag(values), right=right)
 
     def plus(self, other: Factors) -> Factors:
-        """The sum, on orthonormal factors. Those of `self` must be so, and are only extended."""
+        """The sum, on factors that extend those of `self`. Those must be orthonormal."""
         rows, columns, hermitian = self.rows, self.columns, self.hermitian and other.hermitian
         U = np.hstack([self.left, orthonormalise(rows, other.left, self.left)])
         P, Q, W = rows.inner(U, other.left), None, U

@@ -19,7 +19,7 @@ class Structure:
     hermitian: bool = False
     real: bool = True
     graded: bool = False
-    """Whether some rows are so small that the rounding errors of others may drown them."""
+    """Whether some rows are so small that the rounding errors of other rows may exceed them."""
 
 
 @runtime_checkable

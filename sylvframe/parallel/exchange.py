@@ -62,7 +62,7 @@ def _shares(mine: Layout, theirs: Layout) -> dict[int, slice]:
 
 
 def _pieces(moves: Sequence[tuple[Array, Layout, Layout]]) -> list[tuple[int, Array]]:
-    """The parts of the blocks with the other ranks that they concern, in the order of those."""
+    """The slices of the blocks, each with the rank that it goes to or comes from, by that rank."""
     pieces = [
         (rank, b[s]) for b, mine, theirs in moves for rank, s in _shares(mine, theirs).items()
     ]

@@ -1,4 +1,4 @@
-"""Each rank's fair share of the memory and the cores of the node it runs on."""
+"""Each rank's share of the memory and the cores of the node it runs on."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ def fair_threads(ranks: Ranks) -> Iterator[None]:
     sharers = sum(other == host and bool(theirs & cores) for other, theirs in places)
     pools = _thread_pools(ranks.comm is not None)
     share = max(1, len(cores) // sharers)
-    # Where NumPy has a BLAS of its own beside SciPy's, it gets no threads; `blas` says why.
+    # Where NumPy has a BLAS of its own beside SciPy's, that gets one thread; see `blas.py`.
     numpys = [pool["filepath"] for pool in pools.info() if _NUMPY_WHEEL.search(pool["filepath"])]
     crowded = [pool["filepath"] for pool in pools.info() if pool["num_threads"] > share]
     with (

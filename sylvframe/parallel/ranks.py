@@ -106,7 +106,7 @@ class _Together(AbstractContextManager[None]):
 
 @contextmanager
 def breakdowns(ranks: Ranks) -> Iterator[None]:
-    """A dense computation that fails on its numbers, for all ranks, is a breakdown and no bug."""
+    """Turn a numerical failure of NumPy or LAPACK into a `BreakdownError`, if all ranks meet it."""
     try:
         yield
     except ValueError as error:  # of which LinAlgError is one

@@ -28,7 +28,7 @@ from sylvframe.pipeline.verify.residual import check_answer, symmetrised
 from sylvframe.problem import Problem
 from sylvframe.toolkit.protocols import Assessment, Solver, Step
 
-_DROPPED = 0.05  # of tol: the part of the residual that is not worth its columns
+_DROPPED = 0.05  # of tol: the part of the guess's residual that is compressed away
 
 
 def require_guess(guess: Any, shape: tuple[int, int], backend: Backend) -> Any:
@@ -41,7 +41,7 @@ def require_guess(guess: Any, shape: tuple[int, int], backend: Backend) -> Any:
 
 
 class Guess:
-    """A guess with its residual. All is collective."""
+    """A guess with its residual. Making it and its methods are collective."""
 
     def __init__(self, problem: Problem, given: Any, backend: Backend) -> None:
         self._problem, uncut = problem, copy(problem)

@@ -17,7 +17,7 @@ from sylvframe.linalg.pencils import Pencil
 from sylvframe.parallel.layout import Layout
 from sylvframe.parallel.machine import Memory
 
-_MOST_DIGITS = 290
+_MOST_DIGITS = 290  # the largest decimal exponent that leaves room below overflow
 
 
 class Coefficients:
@@ -46,7 +46,7 @@ class Coefficients:
             )
             for term in terms
         ]
-        # Finding a structure is collective, and a solver may first ask for it on one rank alone.
+        # Finding a structure is collective, so it is done here, before one rank alone can ask.
         structures = [operator.structure for operator in self._operators.values()]
         self.real = all(structure.real for structure in structures)
         self.graded = any(structure.graded for structure in structures)

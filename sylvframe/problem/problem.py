@@ -51,8 +51,9 @@ class Problem:
         """Each `(sign, L, R)`, where `None` stands for the identity."""
         self.discrete, self.has_pencils = coefficients.discrete, coefficients.has_pencils
         self.graded = coefficients.graded
-        """Whether a coefficient is. Small eigenvalues then prove nothing; only a residual does."""
+        """Whether some coefficient is graded. A tiny eigenvalue then does not prove singularity."""
         self.extreme = coefficients.extreme
+        """Whether products or quotients of the coefficients could overflow."""
         self.systems: ShiftedSystems = self._backend.systems
         self.options_prefix = self._backend.options_prefix
         """The prefix for PETSc objects, or `None` on the SciPy back end."""
@@ -75,7 +76,7 @@ class Problem:
     def keep(self, key: Hashable, make: Callable[[], T]) -> T:
         """The result of `make`, which is called only once for all solves with these coefficients.
 
-        It may depend on `C` only by way of `real`. If it has a `close`, that is called at the end.
+        It must not depend on `C`, except on `real`. If it has a `close`, that is called at the end.
         """
         return self._backend.keep((key, self.real), make)
 
@@ -103,7 +104,8 @@ class Problem:
         """This rank's rows of `C` as a full matrix, however it was given. Never write to it."""
         if self.factors is None:
             return dense(self._rows_of_C)
-        return expanded(self.factors if self.scale else self.C)  # terms may cancel
+        # Factors whose terms cancel would give rounding errors here, where `C` is exactly zero.
+        return expanded(self.factors if self.scale else self.C)
 
     @cached_property
     def C(self) -> Factors:

@@ -25,8 +25,8 @@ from sylvframe.toolkit.protocols import ShiftStrategy, Step
 from sylvframe.toolkit.shifts import Pair, as_pairs
 
 _PENDING = 48  # columns that may wait for compression, however low the rank is
-_RECENT = 24
-_DIVERGED = 1e10
+_RECENT = 24  # the fewest columns in `recent`
+_DIVERGED = 1e10  # a relative residual from which the iteration will not recover
 _EXACT = 20  # up to this order, Ritz values are eigenvalues
 
 
@@ -92,7 +92,7 @@ class Accumulation:
         sides = [(left, R.left)] if one else [(left, R.left), (right, R.right)]
         wanted = [(p, pair[k], W) for k, (p, W) in enumerate(sides) for pair in pairs]
         later = [(p, pair[k], W[:, :1]) for pair in coming for k, (p, W) in enumerate(sides)]
-        # The residual's recurrence never sees the error of a solve, so that stays in the answer.
+        # The error of a solve goes into the answer, but not into the recurrence for the residual.
         accuracy = self._problem.tol / 50 / ((self.estimates or [1.0])[-1] or 1)
         solutions = self._cache.solve(wanted, accuracy, later)
         blocks = []
@@ -179,7 +179,7 @@ def _combined(blocks: Array, weights: Array) -> Array:
 
 
 def _balanced(R: Factors) -> tuple[Factors, float]:
-    """`R` with factors of one length, lest one overflow as the other vanishes; and its norm."""
+    """`R` with factors of equal norms, so that neither overflows; and the norm of `R`."""
     P = R.rows.inner(R.left, R.left)
     Q = P if R.right is R.left else R.columns.inner(R.right, R.right)
     size = math.sqrt(abs(np.trace(R.core.conj().T @ P @ R.core @ Q)))

@@ -10,14 +10,14 @@ from sylvframe.linalg.pencils import Pencil, ShiftedSystems, System
 from sylvframe.parallel.ranks import Array
 
 _INEXACT = 1e-10  # the tolerance of iterative solves
-_KEPT = 16  # for each pencil, unless one cycle has more shifts
-_KEPT_FOR_LATER = 64  # if other solves are to come
+_KEPT = 16  # factorisations for each pencil, unless one cycle has more shifts
+_KEPT_FOR_LATER = 64  # the same for a prepared solver
 
 Key = tuple[Pencil, complex]
 
 
 class Cache:
-    """Its methods are collective."""
+    """The shifts whose factorisations are kept. Its methods are collective."""
 
     def __init__(self, systems: ShiftedSystems, reused: bool) -> None:
         self._systems, self._most = systems, _KEPT_FOR_LATER if reused else _KEPT

@@ -17,9 +17,9 @@ def movement(old: Array, new: Array) -> float:
 
 
 class Relaxation:
-    """Points that cycle come to rest under shorter steps.
+    """Under-relaxation, which makes a fixed-point iteration converge where it would cycle.
 
-    The steps are shortened after `patience` of them without a new least movement.
+    The step length falls after `patience` steps without a new least movement of the points.
     """
 
     def __init__(self, patience: int) -> None:

@@ -18,7 +18,7 @@ MEANINGLESS = 1e-3
 """A relative residual, true or that of rounding alone, from which an answer means nothing."""
 
 
-class Outcome(NamedTuple):
+class Stagnation(NamedTuple):
     """Where refinement has stalled."""
 
     residual: float
@@ -26,14 +26,14 @@ class Outcome(NamedTuple):
     """The relative residual that rounding the answer could cause by itself."""
 
     @property
-    def swamped(self) -> bool:
+    def meaningless(self) -> bool:
         """Whether the answer is so large that rounding makes nonsense of it."""
         return not min(self.residual, self.rounding) < MEANINGLESS
 
 
 def refined(
     problem: Problem, solve: Callable[[Array], Array], go_on: Callable[[], bool] = lambda: True
-) -> Generator[Step, None, Outcome]:
+) -> Generator[Step, None, Stagnation]:
     """Yield `X = solve(C)`, and then `X + solve(residual)` for as long as that halves the residual.
 
     `solve(R)` gives this rank's rows of an approximate solution for the constant term `R`.
@@ -48,5 +48,5 @@ def refined(
             R = problem.apply(X) + problem.constant
         size = norm(R, problem.rows) / (problem.scale or 1)
         if not (problem.tol / 100 < size < last / 2 and go_on()):
-            return Outcome(min(size, last), problem.rounding(norm(X, problem.rows)))
+            return Stagnation(min(size, last), problem.rounding(norm(X, problem.rows)))
         last = size

@@ -1,4 +1,4 @@
-"""Estimates of eigenvalues that are worth a factorisation, and the half-plane they lie in."""
+"""Estimates of both ends of a spectrum, by shift-and-invert, and the half-plane it lies in."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class HalfPlane:
 
     @classmethod
     def of(cls, left: Array, right: Array) -> HalfPlane:
-        """That of the left pencil, by estimates of both spectra. Stray ones are outvoted."""
+        """That of the left pencil, from estimates of both spectra. The medians decide the side."""
         a, b = left.real, right.real
         side = -1 if np.median(a) + np.median(b) < 0 else 1
         near_a, near_b = (side * a).min(), (side * b).min()

@@ -25,8 +25,9 @@ Kind = Literal["controllability", "observability", "cross"]
 KINDS = ("controllability", "observability", "cross")
 
 _TOLERANCE = 1e-12  # a small Hankel singular value has far fewer digits than the Gramians
-_ROUGH = 1e-6
-_HAMMARLING, _SMALL, _SMALL_WITH_MASS = "bartels-stewart", 600, 250
+_ROUGH = 1e-6  # a Gramian with a larger residual gives a warning
+_HAMMARLING = "bartels-stewart"  # the method that computes the factor directly
+_SMALL, _SMALL_WITH_MASS = 600, 250  # the largest orders that get that method
 _GENERAL = {"tol", "monitor", "max_iterations", "options_prefix"}
 
 
@@ -68,9 +69,9 @@ def _equation(system: System, kind: str) -> Equation:
     return form.from_arguments(coefficients | {"C": LowRank(*map(system.lend, factors))})
 
 
-def roots(system: System, kind: Kind, options: Mapping[str, Any]) -> tuple[Array, Array]:
+def gramian_factors(system: System, kind: Kind, options: Mapping[str, Any]) -> tuple[Array, Array]:
     """The Gramian of a stable model as `left rightᴴ`, in two equally long factors. Collective."""
-    solution = _solve_closely(system, kind, options)
+    solution = _solve_accurately(system, kind, options)
     X, values = solution.X, solution.X.core.diagonal().real
     left = system.take(X.left)
     right = left if X.right is X.left else system.take(X.right)
@@ -84,7 +85,7 @@ def roots(system: System, kind: Kind, options: Mapping[str, Any]) -> tuple[Array
     return Z, Z
 
 
-def _solve_closely(system: System, kind: Kind, options: Mapping[str, Any]) -> Solution:
+def _solve_accurately(system: System, kind: Kind, options: Mapping[str, Any]) -> Solution:
     if "rank" in options or "guess" in options:
         raise InputError("the options rank and guess do not apply here")
     options = {"method": "auto", "tol": _TOLERANCE, **options}
@@ -110,17 +111,19 @@ class Balancing:
     """The bases in which both Gramians are the diagonal of Hankel singular values. Collective."""
 
     def __init__(self, system: System, options: Mapping[str, Any]) -> None:
-        self._reach, _ = roots(system, "controllability", options)
-        self._sight, _ = roots(system, "observability", options)
-        product = system.layout.inner(self._sight, system.pencil.mass(self._reach))
+        self._controllability, _ = gramian_factors(system, "controllability", options)
+        self._observability, _ = gramian_factors(system, "observability", options)
+        product = system.layout.inner(
+            self._observability, system.pencil.mass(self._controllability)
+        )
         self._U, self.values, self._Vh = system.ranks.once(lambda: svd(product))
 
     def bases(self, order: int) -> tuple[Array, Array]:
         """`V` and `W` for the leading states, with `Wᴴ E V = I`."""
         scale = self.values[:order] ** -0.5
         return (
-            gemm(self._reach, self._Vh[:order].conj().T * scale),
-            gemm(self._sight, self._U[:, :order] * scale),
+            gemm(self._controllability, self._Vh[:order].conj().T * scale),
+            gemm(self._observability, self._U[:, :order] * scale),
         )
 
 
@@ -145,5 +148,5 @@ def h2_norm(model: Model, **options: Any) -> float:
             return math.inf
         kind: Kind = "observability" if model.outputs < model.inputs else "controllability"
         other = system.B if kind == "observability" else system.Ch
-        seen = system.layout.inner(other, roots(system, kind, options)[0])
+        seen = system.layout.inner(other, gramian_factors(system, kind, options)[0])
         return system.ranks.once(lambda: frobenius(seen))

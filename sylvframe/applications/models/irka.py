@@ -29,7 +29,7 @@ from sylvframe.parallel.warning import warn
 from sylvframe.pipeline.calls import solve
 from sylvframe.toolkit import Array, Pencil, Relaxation, gemm, movement, orthonormalise, substitute
 
-_AT_REST = 1e-4  # the relative movement of the poles
+_POLE_TOLERANCE = 1e-4  # the relative change of the poles in the last step
 _SMALL_STEPS, _FULL_STEPS = 600, 10
 _PATIENCE = 30
 
@@ -47,14 +47,14 @@ def irka(model: Model, order: int, *, samples: int = SAMPLES, **options: Any) ->
         balancing = Balancing(system, options)
         largest = Realisation(system, balancing.bases, balancing.values, samples)
         kept, (V, W) = largest.order_for(order, None), largest.bases
-        (right, left), at_rest = once(lambda: Surrogate(largest.model).optimum(kept))
+        (right, left), converged = once(lambda: Surrogate(largest.model).optimum(kept))
         bases = gemm(V, right), gemm(W, left)
-        if at_rest and kept < largest.model.order:
-            bases, at_rest = _settle(system, bases, options)
-        if not at_rest:
+        if converged and kept < largest.model.order:
+            bases, converged = _iterate_on_the_model(system, bases, options)
+        if not converged:
             outcome = "the model is the best stable one that it has met"
             warn(system.ranks, f"IRKA has not come to rest; {outcome}", SylvframeWarning)
-        return largest.conclude(bases, None, converged=at_rest)
+        return largest.conclude(bases, None, converged=converged)
 
 
 def _mirrored(reduced: Model) -> Model:
@@ -66,7 +66,9 @@ def _mirrored(reduced: Model) -> Model:
     return Model(S, Q.conj().T @ reduced.B, reduced.C @ Q)
 
 
-def _settle(system: System, start: Bases, options: Mapping[str, Any]) -> tuple[Bases, bool]:
+def _iterate_on_the_model(
+    system: System, start: Bases, options: Mapping[str, Any]
+) -> tuple[Bases, bool]:
     """Steps on the model itself. If they fail, the result is where they began."""
     once, pencil = system.ranks.once, system.pencil
     prefix = options.get("options_prefix")
@@ -84,13 +86,13 @@ def _settle(system: System, start: Bases, options: Mapping[str, Any]) -> tuple[B
         if not V.shape[1] == W.shape[1] == old.order:
             break
         reduced = system.project(V, W)
-        if once(partial(_is_at_rest, old, reduced)):
+        if once(partial(_has_converged, old, reduced)):
             return (V, W), True
     return start, False
 
 
-def _is_at_rest(old: Model, new: Model) -> bool:
-    return is_stable(new) and movement(*map(np.linalg.eigvals, (old.A, new.A))) <= _AT_REST
+def _has_converged(old: Model, new: Model) -> bool:
+    return is_stable(new) and movement(*map(np.linalg.eigvals, (old.A, new.A))) <= _POLE_TOLERANCE
 
 
 class Surrogate:
@@ -101,7 +103,7 @@ class Surrogate:
         self._B, self._C = self._Q.conj().T @ model.B, model.C @ self._Q
 
     def optimum(self, order: int) -> tuple[Bases, bool]:
-        """Iterate from the leading states. The second result tells if the poles are at rest."""
+        """Iterate from the leading states. The second result tells if the poles converged."""
         V = W = self._Q[:order].conj().T
         best, most = (V, W), -np.inf
         poles, relaxation = np.zeros(0), Relaxation(_PATIENCE)
@@ -110,7 +112,7 @@ class Surrogate:
             old, poles = poles, np.linalg.eigvals(reduced.A)
             moved, stable = relaxation.note(movement(old, poles)), poles.real.max() < 0
             X, Y, gain = self._step(_mirrored(reduced))
-            if stable and moved <= _AT_REST / 100:
+            if stable and moved <= _POLE_TOLERANCE / 100:
                 return (self._Q @ V, self._Q @ W), True
             if stable and gain > most:
                 best, most = (V, W), gain

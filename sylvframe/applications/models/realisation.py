@@ -24,13 +24,14 @@ from sylvframe.toolkit import EPS, Array
 Bases = tuple[Array, Array]
 
 TIE = 1e-8  # values as close as this are equal, and a cut between them is not safe
-_NOISE, _WEIGHTY = 1e-14, 1e-3  # of the largest value
-_FINE = 300  # frequencies
-_UNSEEN = 4  # the error between the samples, over that at them
+_NOISE = 1e-14  # of the largest value: smaller ones are rounding errors
+_ESSENTIAL = 1e-3  # of the largest value: the states of larger ones must be kept
+_GRID_POINTS = 300  # the frequencies at which two small models are compared
+_SAMPLING_MARGIN = 4  # by which the error between the samples may exceed that at them
 
 
 class Realisation:
-    """Making it and its methods are collective.
+    """A balanced realisation, checked against the full model. All of it is collective.
 
     `bases(r)` gives `V` and `W` for the r leading states, whose `weights` fall. For a
     `truncation_bound`, those have to be estimates of the Hankel singular values.
@@ -45,13 +46,13 @@ class Realisation:
         self.response = system.response(self.frequencies)
         rounding = 100 * EPS * gains(self.response).max()
         errors = once(partial(_errors, self.model, self.frequencies, self.response))
-        self._distance = float(_UNSEEN * errors.max() + rounding)
+        self._distance = float(_SAMPLING_MARGIN * errors.max() + rounding)
 
     def truncation_bound(self, order: int) -> float:
         """Twice the sum of the values that are left out, and an allowance for the Gramians."""
         values = np.pad(self.values, (0, len(self._weights) - len(self.values)))
-        doubt = self._distance + 2 * abs(values - self._weights).sum()
-        return float(2 * values[order:].sum() + doubt)
+        allowance = self._distance + 2 * abs(values - self._weights).sum()
+        return float(2 * values[order:].sum() + allowance)
 
     def bound_for(self, reduced: Model) -> float:
         """For any stable model, from the Hankel singular values of its difference from this one."""
@@ -127,27 +128,30 @@ def _difference(one: Model, other: Model) -> Model:
 
 
 def _worst_frequency(one: Model, other: Model, real: bool) -> float:
-    """Where two small models differ most. Eigenvectors are good enough to point there."""
+    """The frequency at which two small models differ most, as their modal forms show it."""
     difference = _difference(one, other)
     poles, vectors = np.linalg.eig(difference.A)
     B, C = la.lstsq(vectors, difference.B)[0], difference.C @ vectors
-    grid = np.geomspace(abs(poles).min() / 10, abs(poles).max() * 10, _FINE)
+    grid = np.geomspace(abs(poles).min() / 10, abs(poles).max() * 10, _GRID_POINTS)
     candidates = np.concatenate([grid, abs(poles.imag)] if real else [grid, -grid, poles.imag])
     return float(max(candidates, key=lambda w: la.norm(C / (1j * w - poles) @ B)))
 
 
 def is_stable(model: Model) -> bool:
-    """By more than rounding, for a small model without a mass matrix."""
+    """Whether a small model without a mass matrix is stable by more than rounding."""
     return bool(np.linalg.eigvals(model.A).real.max() < -20 * EPS * abs(model.A).max())
 
 
 def _largest_stable(
     system: System, bases: Callable[[int], Bases], weights: Array
 ) -> tuple[Bases, Model, Array]:
-    """With its Hankel singular values. The last states are rough, and may be unstable."""
+    """The largest stable projection, with its bases and its Hankel singular values.
+
+    The last states are the least accurate, and may make a projection unstable.
+    """
     if not weights.any():
         raise InputError("the inputs do not reach the outputs, so there is nothing to reduce")
-    order, fewest = (int(np.count_nonzero(weights > w * weights[0])) for w in (_NOISE, _WEIGHTY))
+    order, fewest = (int(np.count_nonzero(weights > w * weights[0])) for w in (_NOISE, _ESSENTIAL))
     while order >= fewest:
         with suppress(SylvframeError, la.LinAlgError):
             model = system.project(*(found := bases(order)))

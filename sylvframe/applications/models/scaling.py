@@ -43,12 +43,12 @@ def _units(hermitian: bool, B: Array, Ch: Array, *matrices: Matrix) -> Array | N
         (gebal,) = la.get_lapack_funcs(["gebal"], [t])
         t = _if_uneven(gebal(dense(links), scale=True)[3])
     count, labels = connected_components(links, directed=False)
-    reach, sight = (
+    by_inputs, by_outputs = (
         np.bincount(labels, weights, count) for weights in (B.sum(1) / t, Ch.sum(1) * t)
     )
-    if (live := (reach > 0) & (sight > 0)).any():
+    if (live := (by_inputs > 0) & (by_outputs > 0)).any():
         digits = np.zeros(count)
-        digits[live] = (np.log2(reach[live]) - np.log2(sight[live])) / 2
+        digits[live] = (np.log2(by_inputs[live]) - np.log2(by_outputs[live])) / 2
         digits[live] -= np.median(digits[live])
         t = t * _if_uneven(2 ** np.rint(digits))[labels]
     return None if (t == 1).all() else t

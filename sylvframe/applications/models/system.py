@@ -20,7 +20,7 @@ from sylvframe.toolkit import Array, Pencil, dense, move_rows
 
 
 class System:
-    """Making it and its methods are collective."""
+    """The matrices of a `Model` on one back end. Making it and its methods are collective."""
 
     def __init__(self, model: Model, backend: Backend) -> None:
         self.backend, self.ranks = backend, backend.ranks

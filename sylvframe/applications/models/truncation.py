@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sylvframe.applications.models.gramians import Balancing, roots
+from sylvframe.applications.models.gramians import Balancing, gramian_factors
 from sylvframe.applications.models.model import Model
 from sylvframe.applications.models.realisation import TIE, Bases, Realisation
 from sylvframe.applications.models.reduction import SAMPLES, Reduction, ReductionError, require_aim
@@ -66,7 +66,7 @@ def cross_gramian_reduction(
     with opened(model, options, rescaled=True) as system:
         once = system.ranks.once
         require_aim(system.ranks, order, error, samples)
-        left, right = roots(system, "cross", options)
+        left, right = gramian_factors(system, "cross", options)
         small = system.layout.inner(right, system.pencil.mass(left))
         moduli = once(lambda: -np.sort(-abs(np.linalg.eigvals(small))))
 

@@ -47,7 +47,7 @@ class PetscBackend(Backend):
         atexit.register(self._close_at_exit)
 
     def _close_at_exit(self) -> None:
-        """An object that calls back into Python, and outlives it, crashes PETSc 3.18."""
+        """Close before Python ends. PETSc 3.18 crashes if it destroys a Python `Mat` after that."""
         failed = hasattr(sys, "last_value")  # perhaps on this rank alone
         if not (failed or PETSc.Sys.isFinalized() or MPI.Is_finalized()):
             self.__exit__(None, None, None)

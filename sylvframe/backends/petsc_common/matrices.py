@@ -21,7 +21,7 @@ _STORED = ("aij", "dense", "diagonal")  # parts of the names of the types that h
 
 @contextmanager
 def destroying(thing: Any) -> Iterator[Any]:
-    """Destroy a PETSc object at a point that all ranks reach, which garbage collection is not."""
+    """Destroy a PETSc object on all ranks at once. Garbage collection would do so at odd times."""
     try:
         yield thing
     finally:

@@ -1,4 +1,4 @@
-"""How close an equation is to a singular one. The decompositions that tell are a plugin's."""
+"""How close an equation is to a singular one. A plugin supplies the Schur forms for that."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ class Inverse(Protocol):
 
 @runtime_checkable
 class Examiner(Solver, Protocol):
-    """A solver that sees the whole spectrum."""
+    """A solver that computes all eigenvalues, and so can tell whether an equation is singular."""
 
     def invert(self, problem: Problem) -> Inverse:
         """Raises a `SingularEquationError` that names the eigenvalues at fault. Collective."""

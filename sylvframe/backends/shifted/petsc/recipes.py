@@ -27,7 +27,8 @@ class Recipe:
     kind: str | None
     package: str | None = None
     settings: Mapping[str, object] = field(default_factory=dict)
-    """Options of the package. Its setters lose their values in some releases of PETSc."""
+    """Options of the package. They go through the database, since some releases of PETSc ignore
+    the setter functions."""
     direct: bool = True
     trial: int | None = None
     """The steps in which an iterative solver has to finish its first solve."""
@@ -46,7 +47,7 @@ def recipes(matrix: ShiftedMatrix, fill: Fill, inner: Inner, options: UserOption
 
 
 def _preconditioners(matrix: ShiftedMatrix, fill: Fill) -> list[Recipe]:
-    """Multigrid takes as long to set up as hundreds of plain steps, and most shifts need fewer."""
+    """A one-level preconditioner first: most shifts converge before multigrid would be set up."""
     plain = Recipe("jacobi" if matrix.hermitian else None, direct=False, trial=PLAIN_STEPS)
     if fill.kind == "general" or not matrix.signed_diagonal:  # the coarse grids could be full
         return [plain]
@@ -54,7 +55,7 @@ def _preconditioners(matrix: ShiftedMatrix, fill: Fill) -> list[Recipe]:
 
 
 def _factorisations(matrix: ShiftedMatrix, fill: Fill, options: UserOptions) -> list[Recipe]:
-    """The fastest first. The last one pivots.
+    """The factorisations to try: the fastest first, and last one that pivots.
 
     PETSc's own has the fastest solves but no dense kernels and no pivoting. MUMPS has the fastest
     kernels, but on a 2-D mesh its solves take ten times as long. Between them lies the SuperLU

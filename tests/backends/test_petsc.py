@@ -1,0 +1,247 @@
+"""The PETSc back end: its checks of the input, and its inner solvers."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import sylvframe as sf
+from helpers import assert_solves, convection, heat, laplacian, mass, normal, oscillators
+from sylvframe.backends.shifted.fill import FACTOR_SHARE, Fill
+
+pytestmark = pytest.mark.mpi
+solve = partial(sf.solve, method="rational-krylov")
+
+
+@pytest.fixture
+def inner_solvers(comm, monkeypatch):
+    """The KSP type, PC type, package and number of ranks of each solver set up on this rank."""
+    from sylvframe.backends.shifted.petsc.ksp import KspSolver
+
+    seen, set_up = [], KspSolver._set_up
+
+    def spy(self, recipe):
+        set_up(self, recipe)
+        pc = self._ksp.getPC()
+        package = pc.getFactorSolverType() if pc.getType() in ("lu", "cholesky") else None
+        seen.append((self._ksp.getType(), pc.getType(), package, pc.getComm().size))
+        pc.destroy()
+
+    monkeypatch.setattr(KspSolver, "_set_up", spy)
+    return seen
+
+
+@pytest.fixture
+def mumps(PETSc):
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        pytest.skip("this PETSc has no MUMPS")
+
+
+def test_distribute_from_the_first_rank(comm):
+    A = convection(7)
+    plain = sf.Sylvester(A, A, sf.LowRank(normal(49, 2), sp.eye_array(49, 2), [1, -1]), mass(49))
+    spread = sf.distribute(plain if comm.rank == 0 else None, comm)
+    assert spread.A is spread.B
+    assert spread.A.getLocalSize()[0] <= 49 // comm.size + 1
+    assert sf.distribute(spread, comm).A is spread.A
+    assert_solves(plain, solve(spread))
+
+
+def test_no_rank_gathers_a_factor(comm, monkeypatch):
+    spread = sf.distribute(heat(30), comm)
+    monkeypatch.delattr("sylvframe.parallel.layout.Layout.gather")
+    X = solve(spread).X.compress(1e-6)
+    assert X.factor().getLocalSize()[0] <= 900 // comm.size + 1
+
+
+def test_the_matrices_travel_to_each_group_once(comm, monkeypatch):
+    """The first rank gets them for the forecast of the fill, and keeps them for its own shifts."""
+    from sylvframe.backends.shifted.petsc import planning
+
+    targets, move = [], planning.move_rows
+    monkeypatch.setattr(planning, "move_rows", lambda *a: targets.append(a[-1]) or move(*a))
+    assert_solves(heat(), solve(sf.distribute(heat(), comm)))
+    assert len(targets) == len(set(targets)) == comm.size
+
+
+def test_an_unassembled_matrix(comm, PETSc):
+    A = PETSc.Mat().createAIJ((4, 4), nnz=1, comm=comm)
+    with pytest.raises(sf.InputError, match="A is not assembled"):
+        solve(sf.Lyapunov(A, sf.LowRank(np.ones(4))))
+
+
+@pytest.mark.mpi(min_size=2)
+def test_ranks_that_pass_different_things_are_told_so(comm, PETSc):
+    spread, mine = sf.distribute(heat(), comm), sf.LowRank(normal(144, 1, seed=comm.rank))
+    with pytest.raises(sf.InputError, match="factor of C differs between the ranks"):
+        solve(sf.Lyapunov(spread.A, mine))
+    with pytest.raises(sf.InputError, match="C differs between the ranks"):
+        sf.distribute(sf.Lyapunov(heat().A, mine), comm)
+    with pytest.raises(sf.InputError, match="arguments of solve differ"):
+        solve(spread, tol=1e-3 ** (1 + comm.rank))
+    lopsided = PETSc.Vec().createMPI((0 if comm.rank else 144, 144), comm=comm)
+    with pytest.raises(sf.InputError, match="differ in their layouts"):
+        solve(sf.Lyapunov(spread.A, sf.LowRank([spread.A.createVecLeft(), lopsided])))
+
+
+def test_a_solve_destroys_its_matrices(comm, PETSc, petsc_options, monkeypatch):
+    """Also when it fails, and when it has split the communicator."""
+    from sylvframe.backends.petsc import operator
+    from sylvframe.backends.shifted.petsc import ksp, matrix
+
+    made = []
+    for module in (ksp, operator, matrix):
+        monkeypatch.setattr(
+            module, "new_mat", lambda *a, new=module.new_mat: made.append(new(*a)) or made[-1]
+        )
+    petsc_options(sylv_pole_groups=2)
+    spread = sf.distribute(sf.Lyapunov(convection(6), sf.LowRank(np.ones(36))), comm)
+    solve(spread)
+    with pytest.raises(sf.NotConvergedError):
+        solve(spread, max_iterations=1)
+    assert made
+    assert not any(made)
+
+
+def test_each_rank_factorises_its_own_poles_once(comm, inner_solvers):
+    poles = [-30.0, -60.0, -120.0, -250.0, -500.0, -1000.0]
+    solution = solve(sf.distribute(heat(), comm), poles=poles)
+    assert solution.iterations > 1
+    assert set(inner_solvers) == {("preonly", "cholesky", "petsc", 1)}
+    assert comm.allreduce(len(inner_solvers)) == 6
+    assert len(inner_solvers) <= -(-6 // comm.size)
+
+
+@pytest.mark.parametrize(
+    ("A", "expected"),
+    [
+        (convection(12), ("lu", "petsc")),
+        (laplacian(260, 2), ("python", None)),
+        (laplacian(16, 3), ("cholesky", "mumps")),
+    ],
+    ids=["tiny", "2-D", "3-D"],
+)
+def test_the_package_follows_the_matrix(A, expected, comm, inner_solvers, mumps):
+    plain = sf.Lyapunov(A, sf.LowRank(np.ones(A.shape[0])))
+    assert_solves(plain, solve(sf.distribute(plain, comm), tol=1e-3, poles=[-200.0]), 1e-3)
+    assert [seen[1:3] for seen in comm.allreduce(inner_solvers)] == [expected]
+
+
+@pytest.mark.parametrize("groups", [1, 2])
+def test_groups_of_several_ranks(groups, comm, petsc_options, inner_solvers, mumps):
+    petsc_options(sylv_pole_groups=groups)
+    plain = sf.Sylvester(
+        laplacian(9, 2), oscillators(tail=50), sf.LowRank(normal(81, 2), normal(56, 2))
+    )
+    assert_solves(plain, solve(sf.distribute(plain, comm)))
+    assert comm.allreduce(max(seen[3] for seen in inner_solvers), max) == -(-comm.size // groups)
+
+
+def test_groups_grow_when_memory_is_short(comm, monkeypatch, inner_solvers, mumps):
+    share = 1.1 * Fill.of(heat().A, None).bytes / FACTOR_SHARE / comm.size
+    monkeypatch.setattr(
+        "sylvframe.backends.shifted.petsc.planning.memory_per_rank", lambda _: share
+    )
+    assert_solves(heat(), solve(sf.distribute(heat(), comm)))
+    assert {seen[3] for seen in inner_solvers} == {comm.size}
+
+
+def test_groups_on_a_cluster(comm, mumps):
+    from sylvframe.backends.petsc_common.options import UserOptions
+    from sylvframe.backends.shifted.petsc.planning import Plan
+
+    def sizes(fill, hermitian=False):
+        plan = Plan.for_fill(fill, hermitian, 64, 4e9, UserOptions("sylv_"))
+        return [len(group) for group in plan.groups], plan.costs.iterative
+
+    assert sizes(Fill(250_000, 250), hermitian=True) == ([1] * 8, False)
+    assert sizes(Fill.of_a_3d_mesh(64**3)) == ([8] * 8, False)
+    assert sizes(Fill.of_a_3d_mesh(64**3), hermitian=True) == ([64], True)
+    assert sizes(Fill.of_a_3d_mesh(128**3)) == ([64], False)
+    assert sizes(Fill.of_a_3d_mesh(200**3)) == ([64], True)
+
+
+@pytest.mark.parametrize(
+    "plain",
+    [
+        sf.Lyapunov(laplacian(16, 3), sf.LowRank(np.ones(16**3))),
+        sf.Lyapunov(oscillators(), sf.LowRank(np.ones(806)), mass(806, skew=0.1)),
+    ],
+    ids=["3-D", "complex poles and an unsymmetric mass"],
+)
+def test_a_petsc_without_external_packages(plain, comm, monkeypatch, inner_solvers):
+    for module in ("petsc_common.library", "shifted.petsc.recipes"):
+        monkeypatch.setattr(f"sylvframe.backends.{module}.has_package", lambda _: False)
+    assert_solves(plain, solve(sf.distribute(plain, comm)))
+    assert {seen[2] for seen in inner_solvers} <= {"petsc", None}
+
+
+@pytest.mark.parametrize(
+    ("options", "A", "expected"),
+    [
+        ({"ksp_type": "cg", "pc_type": "gamg"}, laplacian(20, 2), ("cg", "gamg")),
+        ({"pc_type": "jacobi"}, laplacian(9, 2), ("cg", "jacobi")),
+        ({"pc_type": "bjacobi"}, convection(12), ("gmres", "bjacobi")),
+        ({"pc_type": "lu"}, laplacian(9, 2), ("preonly", "lu")),
+        ({"pc_factor_mat_solver_type": "petsc"}, laplacian(16, 3), ("preonly", "cholesky")),
+        ({"ksp_type": "gmres"}, convection(9, (1, 1)), ("gmres", "lu")),
+    ],
+)
+def test_options_choose_the_inner_solver(options, A, expected, comm, petsc_options, inner_solvers):
+    petsc_options(**{f"mine_{name}": value for name, value in options.items()})
+    plain = sf.Lyapunov(A, sf.LowRank(normal(A.shape[0], 2)))
+    assert_solves(plain, solve(sf.distribute(plain, comm), options_prefix="mine_"))
+    assert {seen[:2] for seen in comm.allreduce(inner_solvers)} == {expected}
+
+
+@pytest.mark.parametrize("groups", [1, 3])
+@pytest.mark.parametrize(("option", "ordering"), [("icntl_7", 6), ("icntl_14", 2)])
+def test_the_users_mumps_options_win_over_ours(
+    option, ordering, groups, PETSc, comm, petsc_options, mumps, monkeypatch
+):
+    from sylvframe.backends.shifted.petsc.ksp import KspSolver
+
+    orderings, close = [], KspSolver.close
+
+    def spy(self):
+        orderings.append(self._ksp.getPC().getFactorMatrix().getMumpsIcntl(7))
+        close(self)
+
+    monkeypatch.setattr(KspSolver, "close", spy)
+    petsc_options(sylv_pole_groups=groups, **{f"sylv_mat_mumps_{option}": 6})
+    before = PETSc.Options().getAll()
+    solve(sf.distribute(heat(), comm))
+    assert set(comm.allreduce(orderings)) == {ordering}
+    assert PETSc.Options().getAll() == before
+
+
+@pytest.mark.parametrize(
+    "name", ["pc_type", "eps_type", "pole_groups", "pc_factor_mat_solver_type"]
+)
+def test_bad_options_are_named(name, comm, petsc_options):
+    petsc_options(**{f"sylv_{name}": "nonsense"})
+    with pytest.raises(sf.InputError, match=r"-sylv_.*nonsense"):
+        solve(sf.distribute(heat(), comm))
+
+
+def test_failures_of_mumps_are_told_apart(comm, petsc_options, mumps):
+    petsc_options(sylv_pole_groups=1, sylv_pc_factor_mat_solver_type="mumps")
+    singular = sf.Lyapunov(sp.diags(np.arange(1.0, 31)), sf.LowRank(normal(30, 2)))
+    with pytest.raises(sf.NotConvergedError, match="singular at the shift -3"):
+        solve(sf.distribute(singular, comm), poles=[-3])
+    petsc_options(sylv_mat_mumps_icntl_23=1)  # one megabyte
+    with pytest.raises(sf.NotConvergedError, match="MUMPS ran out of memory"):
+        solve(sf.distribute(sf.Lyapunov(laplacian(22, 3), sf.LowRank(np.ones(22**3))), comm))
+
+
+def test_cholesky_of_an_unsymmetric_matrix_is_refused(comm, petsc_options):
+    petsc_options(sylv_pc_type="cholesky")
+    with pytest.raises(sf.InputError, match="cholesky needs symmetric"):
+        solve(sf.distribute(sf.Lyapunov(convection(12), heat().C), comm))
+
+
+def test_an_inner_solver_that_fails_on_the_mass_matrix(comm, petsc_options):
+    petsc_options(sylv_ksp_max_it=2, sylv_pc_type="none")
+    with pytest.raises(sf.UnsuitableMethodError, match="cannot start: the inner solver"):
+        solve(sf.distribute(sf.Lyapunov(heat().A, heat().C, mass(144, skew=0.5)), comm))

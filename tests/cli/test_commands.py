@@ -1,0 +1,235 @@
+"""The command line, called in this process so that every rank's status and output can be seen."""
+
+import json
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+
+import sylvframe as sf
+from helpers import convection, laplacian, mass, normal, residual
+from sylvframe.cli.arguments import split_petsc_options
+
+A, B, E, F = convection(6), laplacian(20), mass(20), mass(36, skew=0.4)
+G, H, K = normal(36, 2), normal(20, 2, 1), normal(2, 36, 2)
+
+
+@pytest.fixture
+def run(command):
+    def write_inputs():
+        for name, matrix in {"A": A, "B": B, "E": E, "F": F, "G": G, "H": H}.items():
+            scipy.io.mmwrite(f"{name}.mtx", matrix, precision=17)
+        scipy.io.savemat("model.mat", {"A": A, "B": G, "C": K, "E": F})
+        np.savez("model.npz", A=A.toarray(), B=G, C=K, E=F.toarray())
+        for name, source in zip("ABE", "AGF", strict=True):
+            Path(f"stem.{name}").write_bytes(Path(f"{source}.mtx").read_bytes())
+        np.savez("more.npz", C=normal(36, 20), D=H.T, NaN=np.full((36, 1), np.nan))
+
+    command.ranks.once(write_inputs)
+    return command
+
+
+def stored(path):
+    if path.endswith(".mat"):
+        return scipy.io.loadmat(path, spmatrix=False)
+    with np.load(path) as archive:
+        return dict(archive)
+
+
+def factors(path):
+    content = stored(path)
+    return sf.LowRank(content["left"], content["right"], content["core"])
+
+
+SYLVESTER = sf.Sylvester(A, B, sf.LowRank(G, H), E, F)
+CONTROLLABILITY = sf.Lyapunov(A, sf.LowRank(G), F)
+COMMANDS = {
+    "sylvester -A A.mtx -B B.mtx -E E.mtx -F F.mtx --left G.mtx --right H.mtx": SYLVESTER,
+    "sylvester -A A.mtx -B B.mtx -E E.mtx -F F.mtx --left G.mtx --right more.npz:D": SYLVESTER,
+    "lyapunov -A model.mat -E model.mat:E --factor G.mtx": CONTROLLABILITY,
+    "lyapunov -A A.mtx -E F.mtx --factor G.mtx --transpose": sf.Lyapunov(A.T, sf.LowRank(G), F.T),
+    "lyapunov -A A.mtx -E F.mtx --factor G.mtx --discrete": sf.DiscreteLyapunov(
+        A, sf.LowRank(G), F
+    ),
+    "lyapunov -A A.mtx --factor G.mtx --discrete --transpose": sf.DiscreteLyapunov(
+        A.T, sf.LowRank(G)
+    ),
+    "sylvester -A A.mtx -B B.mtx --left G.mtx --right H.mtx --discrete": sf.DiscreteSylvester(
+        A, B, sf.LowRank(G, H)
+    ),
+    "gramian model.mat": CONTROLLABILITY,
+    "gramian stem": CONTROLLABILITY,
+    "gramian model.npz --kind observability": sf.Lyapunov(A.T, sf.LowRank(K.T), F.T),
+    "gramian model.mat --kind cross": sf.Sylvester(A, A, sf.LowRank(G, K.T), F, F),
+    "example convdiff --size 6 --tol 1e-10": sf.Lyapunov(A, sf.LowRank(normal(36, 2, 1))),
+}
+
+
+@pytest.mark.parametrize("line", COMMANDS)
+def test_commands_solve_the_stated_equation(line, run):
+    result = run(f"{line} --json --output X.npz")
+    assert result.status == 0
+    report, X = json.loads(result.out), factors("X.npz")
+    true = residual(COMMANDS[line], X)
+    assert true <= 1e-10
+    assert report["residual"] == pytest.approx(true, rel=0.02, abs=2e-13)
+    assert (report["converged"], report["rank"], report["ranks"]) == (
+        True,
+        X.rank,
+        result.ranks.size,
+    )
+    assert report["method"] in sf.solvers()
+    assert report["seconds"] > 0
+    assert len(result.err.splitlines()) == report["iterations"]
+
+
+@pytest.mark.parametrize("output", ["X.npz", "X.mat"])
+@pytest.mark.ranks
+def test_the_output_format(output, run):
+    result = run(f"gramian model.mat --method sign --quiet --output {output}")
+    assert (result.status, result.out, result.err) == (0, "", "")
+    content = stored(output)
+    assert (content["format_version"], content["converged"]) == (1, True)
+    assert content["method"] == "sign"
+    assert residual(CONTROLLABILITY, factors(output)) <= 1e-10
+    assert run(f"sylvester -A A.mtx -B B.mtx -C more.npz:C --output {output}").status == 0
+    assert residual(sf.Sylvester(A, B, normal(36, 20)), stored(output)["X"]) <= 1e-10
+
+
+def test_no_arguments(run):
+    result = run("")
+    assert result.status == 0
+    for words in (
+        "stack: a stack",
+        f"on {result.ranks.size} rank",
+        "solved: X is 2500",
+        "To go on",
+    ):
+        assert words in result.out
+
+
+def test_solvers(run):
+    assert "\nrational-krylov: Galerkin" in run("solvers").out
+    assert "max_basis" in json.loads(run("solvers --json").out)["rational-krylov"]["options"]
+
+
+@pytest.mark.ranks
+def test_an_unfinished_answer_is_kept_and_marked(run):
+    result = run("--set max_iterations=1 gramian model.mat --set poles=[-99] --json --output X.npz")
+    assert result.status == 3
+    assert "max_iterations=1" in result.err
+    assert (json.loads(result.out)["converged"], stored("X.npz")["converged"]) == (False, False)
+    assert factors("X.npz").rank == 2
+
+
+@pytest.mark.parametrize("output", ["X.npz", "X.mat", "X.petsc"])
+@pytest.mark.ranks
+def test_a_run_that_meets_its_time_limit_is_resumed(output, run):
+    line = f"gramian model.mat --method rational-krylov --json --output {output}"
+    result = run(f"{line} --time-limit 0")
+    report, stopped = json.loads(result.out), sf.load(output)
+    assert (result.status, report["iterations"], stopped.converged) == (3, 1, False)
+    assert report["reason"] == stopped.reason == "it reached the time limit of 0 s"
+    assert stopped.residual == pytest.approx(residual(CONTROLLABILITY, stopped.X))
+    assert run(f"{line} --resume {output} --time-limit 1:30:00").status == 0
+    assert residual(CONTROLLABILITY, sf.load(output).X) <= 1e-10
+    assert (
+        "its solution is 36 x 36, but the equation's is 9 x 9"
+        in run(f"example heat1d --size 9 --resume {output}").err
+    )
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGUSR1"])
+@pytest.mark.ranks
+def test_a_signal_to_one_rank_stops_all(name, run, monkeypatch):
+    def signalled(*arguments, **options):
+        if run.ranks.rank == run.ranks.size - 1:
+            signal.raise_signal(number)
+        return sf.solve(*arguments, **options)
+
+    number = signal.Signals[name]
+    handler = signal.getsignal(number)
+    monkeypatch.setattr("sylvframe.cli.solving.solve", signalled)
+    assert run("example heat2d --size 40 --output X.npz").status == 3
+    assert (sf.load("X.npz").reason, signal.getsignal(number)) == (f"it received {name}", handler)
+
+
+@pytest.mark.ranks
+def test_a_singular_equation(run):
+    run("solvers").ranks.once(lambda: np.savez("bad.npz", A=np.diag([1.0, -1]), B=np.ones(2)))
+    result = run("gramian bad.npz --quiet")
+    assert (result.status, result.out) == (3, "")
+    assert "singular" in result.err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("lyapunov -A missing.mtx --factor G.mtx", "cannot read missing.mtx: No such file"),
+        ("gramian missing", "no model file missing"),
+        ("gramian stem --kind cross", "cannot read stem.C"),
+        ("gramian more.npz", "more.npz has no variable A"),
+        ("lyapunov -A A.mtx --factor H.mtx", "H.mtx is 20 x 2, which does not fit A"),
+        ("lyapunov -A G.mtx --factor G.mtx", "A is 36 x 2, but must be square"),
+        ("lyapunov -A A.mtx -E E.mtx --factor G.mtx", "E is 20 x 20, but must be 36 x 36"),
+        ("lyapunov -A A.mtx --factor more.npz:NaN", "more.npz:NaN has NaN in row 0"),
+        ("sylvester -A A.mtx -B B.mtx --left G.mtx", "both --left and --right"),
+        ("sylvester -A A.mtx -B B.mtx -E E.mtx -C more.npz --discrete", "neither -E nor -F"),
+        ("lyapunov -A A.mtx", "-C --factor is required"),
+        ("example heat4d", "invalid choice"),
+        ("example heat2d --size 0", "positive"),
+        ("gramian stem --tol -1", "tol must be a positive number"),
+        ("gramian stem -tol 1", "unrecognized arguments: -tol"),
+        ("gramian stem --method adi2", "no method 'adi2'"),
+        ("gramian stem --set colour=red", "option 'colour'"),
+        ("gramian stem --set tol=1", "not an option of a method"),
+        ("gramian stem --time-limit 5:00", "expected seconds or H:MM:SS"),
+        ("gramian stem --resume X.npz", "cannot read X.npz: No such file"),
+        ("gramian stem --resume model.npz", "model.npz is not a whole solution file"),
+        ("gramian stem --output X.txt", "must end in .npz or .mat"),
+        ("gramian stem --output nowhere/X.npz", "cannot write nowhere/X.npz: No such file"),
+        ("gramian model.mat --output model.mat", "it is one of the inputs"),
+    ],
+)
+@pytest.mark.ranks
+def test_bad_input_gives_one_line_and_status_2(line, message, run):
+    result = run(line)
+    assert (result.status, result.out) == (2, "")
+    (complaint,) = result.err.splitlines()
+    assert complaint.startswith("sylvframe: error: ")
+    assert message in complaint
+
+
+@pytest.mark.ranks
+def test_a_failed_write_leaves_the_old_file(run, monkeypatch, folder):
+    def full_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    assert run("gramian stem --output X.npz").status == 0
+    before = sorted(folder.iterdir()), Path("X.npz").read_bytes()
+    monkeypatch.setattr("sylvframe.io.containers.Container.append", full_disk)
+    result = run("gramian stem --tol 1e-3 --output X.npz")
+    assert result.status == 2
+    assert "cannot write X.npz: No space left" in result.err
+    assert (sorted(folder.iterdir()), Path("X.npz").read_bytes()) == before
+
+
+@pytest.mark.parametrize("model", ["rail_5177.mat", "filter2D"])
+def test_gramians_of_the_benchmark_models(model, run, data):
+    assert run(f"gramian {data / model} --output X.npz").status == 0
+    if model.endswith(".mat"):
+        matrices = stored(str(data / model))
+    else:
+        matrices = {n: scipy.io.mmread(data / f"{model}.{n}", spmatrix=False) for n in "ABE"}
+    equation = sf.Lyapunov(matrices["A"], sf.LowRank(sp.csr_array(matrices["B"])), matrices["E"])
+    assert residual(equation, factors("X.npz")) <= 1e-10
+
+
+def test_petsc_options_are_told_from_ours():
+    line = "-log_view lyapunov -A a -sylv_ksp_rtol 1e-8 -shift -2 -options_left --factor b"
+    ours, theirs = map(" ".join, split_petsc_options(line.split()))
+    assert ours == "lyapunov -A a --factor b"
+    assert theirs == "-log_view -sylv_ksp_rtol 1e-8 -shift -2 -options_left"
