@@ -4,7 +4,7 @@
 array([[2.]])
 
 They differ from SciPy's where it gives no true answer: a singular equation raises a `LinAlgError`,
-and a residual above 1e-8 gives an `AccuracyWarning`. The work is always done in double precision.
+and an error above 1e-6 gives an `AccuracyWarning`. The work is always done in double precision.
 """
 
 from __future__ import annotations
@@ -91,11 +91,12 @@ def _solution(equation: Equation, method: str) -> Array:
     """SciPy returns whatever it has, so an answer of any worth is a warning and not an error."""
     try:
         return solve(equation, method, _TOLERANCE).X
-    except NotConvergedError as error:
-        if not error.solution.residual < 1:
-            raise _NoAnswerError(str(error), error.solution) from None
-        warnings.warn(str(error), AccuracyWarning, stacklevel=4)
-        return error.solution.X
+    except NotConvergedError as failure:
+        solution = failure.solution
+        if not (solution.residual if solution.error is None else solution.error) < 1:
+            raise _NoAnswerError(str(failure), solution) from None
+        warnings.warn(str(failure), AccuracyWarning, stacklevel=4)
+        return solution.X
 
 
 class _NoAnswerError(NotConvergedError, np.linalg.LinAlgError):

@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from scipy.signal import butter, tf2ss
 
 import sylvframe as sf
 from helpers import distance, normal
+from oracle import true_solution
 from sylvframe import compat
 
 TYPES = ["bool", "uint8", "int64", "float16", "float32", "float64", "complex64", "complex128"]
@@ -105,11 +107,19 @@ def test_bad_input_is_a_value_error(call, message):
     assert isinstance(raised.value, sf.InputError)
 
 
-def test_a_poor_answer_is_a_warning_and_no_answer_an_error():
+def test_a_filter_in_companion_form():
     a, b, _, _ = tf2ss(*butter(6, 0.05))
-    with pytest.warns(sf.AccuracyWarning):
-        X = compat.solve_discrete_lyapunov(a, b @ b.T)
-    powers = itertools.accumulate(range(3000), lambda x, _: a @ x, initial=b)
-    assert distance(X, sum(x @ x.T for x in powers)) < 1e-3
+    X = compat.solve_discrete_lyapunov(a, b @ b.T)
+    assert distance(X, true_solution(sf.DiscreteLyapunov(a, b @ b.T))) < 1e-12
+
+
+def test_a_poor_answer_is_a_warning_and_no_answer_an_error(monkeypatch):
+    def short_of_digits(*_):
+        poor = replace(sf.solve(sf.Lyapunov(-1, 2)), residual=50, error=0.3)
+        raise sf.NotConvergedError("it has half a digit", poor)
+
     with pytest.raises(la.LinAlgError, match="not finite"):
         compat.solve_sylvester([[1e-200]], [[1e-200]], [[1e200]])
+    monkeypatch.setattr(compat, "solve", short_of_digits)
+    with pytest.warns(sf.AccuracyWarning, match="half a digit"):
+        assert compat.solve_discrete_lyapunov(0.5, 1) == 1

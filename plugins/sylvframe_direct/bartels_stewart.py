@@ -7,24 +7,44 @@ AXBᵀ + CXDᵀ = E.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import scipy.linalg as la
 
 from sylvframe import Assessment, DiscreteLyapunov, Lyapunov, Problem, Step
-from sylvframe.toolkit import EPS, TIME, Array, Factors, frobenius, gemm, move_rows
+from sylvframe.toolkit import (
+    EPS,
+    TIME,
+    Array,
+    Factors,
+    corrections,
+    error_of,
+    expanded,
+    frobenius,
+    gemm,
+    move_rows,
+)
 from sylvframe_direct import costs
 from sylvframe_direct.forms import schur
 from sylvframe_direct.hammarling import hammarling
 from sylvframe_direct.sides import NoOptions, Sides, obstacle
-from sylvframe_direct.singularity import CLOSE, closest, diagonal, require_apart, steps
+from sylvframe_direct.singularity import (
+    CLOSE,
+    closest,
+    diagonal,
+    require_apart,
+    steps,
+    within_rounding,
+)
 from sylvframe_direct.spread import on_rank, reduce_sides
 from sylvframe_direct.triangular import Triangular, solve_triangular
 
 _POWER_STEPS = 20
+_TRIAL_CORRECTIONS, _TRIAL_ERROR = 3, 1e-6  # a regular equation gains two digits a correction
 _SUSPICIOUS = 1e6  # times their rounding errors: a distance of eigenvalues that may be none
 
 
@@ -48,7 +68,8 @@ class BartelsStewart:
     def iterate(self, problem: Problem, options: NoOptions) -> Iterator[Step]:
         inverse = self.invert(problem)
         if (X := inverse.semidefinite(problem)) is not None:
-            yield Step(estimate=None, size=X.rank, answer=lambda: X, keep_digits=True)
+            error = error_of(problem, expanded(X), inverse.solve) if problem.wants_error else None
+            yield Step(estimate=None, size=X.rank, answer=lambda: X, keep_digits=True, error=error)
         yield from steps(problem, inverse.sides, inverse.solve, lambda: inverse.collision)
 
     def invert(self, problem: Problem) -> Inverse:
@@ -68,11 +89,30 @@ class Inverse:
         self._first = on_rank(0, problem.rows)
         one = Triangular(*left.on_first_rank())
         self._triangles = one, one if right is left else Triangular(*right.on_first_rank())
-        # Rounding moves an ill-conditioned eigenvalue further than the norm alone suggests.
-        if 1 < self.collision.margin < _SUSPICIOUS and self.collision.gap < CLOSE:
-            margin = min(self.collision.margin, self.separation() / problem.gain / EPS)
-            self.collision = replace(self.collision, margin=margin)
-        require_apart(problem, sides, self.collision)
+        self._require_regular()
+
+    def _require_regular(self) -> None:
+        """Raise where rounding could have hidden a collision, unless refinement shows none."""
+        problem, collision = self._problem, self.collision
+        if collision.margin <= 1:
+            # Eigenvalues that are only small beside the norms may be accurate all the same.
+            if problem.graded or collision.cancels or not self._refinement_converges():
+                require_apart(problem, self.sides, collision)
+        elif collision.margin < _SUSPICIOUS and collision.gap < CLOSE and not problem.graded:
+            # Rounding moves an ill-conditioned eigenvalue further than the norm alone suggests.
+            number = problem.gain / (self.separation() or math.ulp(0))
+            if number * EPS >= 1 and not self._refinement_converges():
+                raise within_rounding(problem, self.sides, collision, number)
+
+    def _refinement_converges(self) -> bool:
+        """Whether it does so fast for a constant term that no singular equation would admit."""
+        problem = self._problem
+        places = np.arange(problem.rows.owned.start, problem.rows.owned.stop)[:, None]
+        C = np.cos((places * problem.columns.size + np.arange(problem.columns.size)) ** 2.0)
+        trial = problem.with_constant(C, EPS)
+        with np.errstate(all="ignore"):
+            errors = islice(corrections(trial, self.solve(C), self.solve), _TRIAL_CORRECTIONS)
+            return any(error <= _TRIAL_ERROR for _, error in errors)
 
     def solve(self, R: Array) -> Array:
         """The solution for the constant term `R`."""

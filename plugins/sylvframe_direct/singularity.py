@@ -36,6 +36,8 @@ class Collision:
     right: tuple[complex, complex]
     gap: float = 0
     """Their distance relative to the eigenvalues, which may be far smaller than the norms."""
+    cancels: bool = True
+    """Whether they come close by cancellation, and not only because both are small."""
 
 
 def diagonal(sides: Sides, left: Reduced, right: Reduced) -> Array:
@@ -68,7 +70,9 @@ def closest(sides: Sides, left: Reduced, right: Reduced, divisors: Array) -> Col
     divisor = abs(alpha * np.conj(first) + sides.coupling.sign * beta * np.conj(second))
     # An eigenvalue at zero is measured against a small part of the largest one.
     size = np.dot(_sizes(left, i), partners(*_sizes(right, j)))
-    return Collision(margin, *pair, float(divisor / size) if size else float(divisor > 0))
+    gap = float(divisor / size) if size else float(divisor > 0)
+    cancels = divisor <= CLOSE * (abs(alpha * first) + abs(beta * second))
+    return Collision(margin, *pair, gap, bool(cancels))
 
 
 def _sizes(side: Reduced, index: int) -> tuple[float, float]:
@@ -81,6 +85,16 @@ def require_apart(problem: Problem, sides: Sides, collision: Collision) -> None:
         raise SingularEquationError(
             f"the equation is singular: {_cause(problem, sides, collision)}"
         )
+
+
+def within_rounding(
+    problem: Problem, sides: Sides, collision: Collision, condition: float
+) -> SingularEquationError:
+    """The error for an equation that a change within rounding could make singular."""
+    cause = f"its condition number is about {condition:.0e}"
+    if collision.cancels:
+        cause = _cause(problem, sides, collision, nearly="nearly ")
+    return SingularEquationError(f"the equation is singular to working precision: {cause}")
 
 
 def steps(
@@ -101,12 +115,12 @@ def steps(
             "the large rows of a coefficient drown the small ones in rounding; look for a nearly"
             " singular mass matrix, or for penalty rows that could be eliminated"
         )
-    if (collision := suspect()).gap < CLOSE:
-        cause = _cause(problem, sides, collision, nearly="nearly ")
-        raise SingularEquationError(f"the equation is singular to working precision: {cause}")
+    growth = outcome.rounding / EPS
+    if (collision := suspect()).gap < CLOSE and collision.cancels:
+        raise within_rounding(problem, sides, collision, growth)
     raise BreakdownError(
-        "the solution is too large beside C for double precision; its coefficients are far from"
-        " normal, or in units of very different sizes"
+        f"the equation is too ill-conditioned for double precision, with terms {growth:.0e} times"
+        " as large as C; its coefficients are far from normal, or in units of very different sizes"
     )
 
 

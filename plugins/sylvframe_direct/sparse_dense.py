@@ -67,7 +67,8 @@ def _columns(problem: Problem, sides: Sides) -> Columns:
     (small,) = side_by_side(problem, [(sides.right, 0, partial(SmallSide, sides))])
     large, small = Sparse(problem, sides.left), problem.rows.ranks.once(lambda: small)
     spare = problem.systems.costs(sides.left).capacity - large.concurrent
-    return Columns(sides, large, small, problem.graded, kept=spare if problem.reused else 0)
+    again = problem.reused or problem.wants_error  # a correction needs the same factorisations
+    return Columns(sides, large, small, problem.graded, kept=spare if again else 0)
 
 
 class Sparse:

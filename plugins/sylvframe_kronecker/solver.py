@@ -30,6 +30,8 @@ from sylvframe_kronecker.separable import contraction
 from sylvframe_kronecker.system import System
 
 _TIGHTEST = 1e-8  # of one solve: below this, its own residual may part from the true one
+_LOOSEST = 1e-4  # of one solve: above this, a correction may miss most of the error
+_HOPELESS = 1e-2  # the error of a factorisation's first answer at a condition number near 1 / ε
 _LARGE = 500  # the least order of a dense side for which the separable preconditioner may pay
 _SLOWEST = 0.5  # the most that a step with that preconditioner may leave of the residual
 
@@ -148,15 +150,22 @@ def _steps(problem: Problem, attempts: Attempts) -> Generator[Step, None, str | 
         size = norm(R, problem.rows)
         if size == 0:
             return R
-        rtol = min(0.01, max(_TIGHTEST, problem.tol / 10 * problem.scale / size))
+        rtol = min(_LOOSEST, max(_TIGHTEST, problem.tol / 10 * problem.scale / size))
         x, failure = krylov.solve(-R.ravel() / size, rtol)
         if not problem.rows.ranks.all(np.isfinite(x).all()):
             raise BreakdownError(failure or "its Krylov method gave entries that are not finite")
         return system.as_matrix(x) * system.scale * size
 
-    outcome = yield from refined(problem, solve, go_on=lambda: failure is None)
-    if outcome.meaningless and plan.preconditioner == "direct" and len(problem.terms) != 2:
-        raise SingularEquationError(f"{SINGULAR} to working precision")
+    steps = refined(problem, solve, go_on=lambda: failure is None)
+    # No other method can examine so many terms, so a complete factorisation has the last word.
+    decides = plan.preconditioner == "direct" and len(problem.terms) != 2
+    singular = SingularEquationError(f"{SINGULAR} to working precision")
+    if (first := next(steps)).error is not None and first.error > _HOPELESS and decides:
+        raise singular
+    yield first
+    outcome = yield from steps
+    if outcome.meaningless and decides:
+        raise singular
     # A Krylov method that fails to get below rounding has not failed.
     return (
         None if outcome.residual <= 10 * outcome.rounding and not outcome.meaningless else failure

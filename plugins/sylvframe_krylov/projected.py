@@ -83,7 +83,8 @@ def _substitute(S: Array, T: Array, rhs: Array) -> Array:
     """The `Y` of `S Y + Y Tᴴ = rhs`, for two Schur forms."""
     if max(rhs.shape) >= _BLOCKED:
         with suppress(SylvframeError):
-            return solve(Sylvester(S, T.conj().T, -rhs), "bartels-stewart", tol=0.5).X
+            equation = Sylvester(S, T.conj().T, -rhs)
+            return solve(equation, "bartels-stewart", tol=0.5, accuracy=np.inf).X
     # trsyl moves colliding eigenvalues apart itself, and shrinks rhs to avoid overflow.
     (trsyl,) = la.get_lapack_funcs(["trsyl"], [S, T, rhs])
     Y, shrunk, _ = trsyl(S, T, rhs, tranb="C")

@@ -94,11 +94,6 @@ def normalised(problem: Problem, algebra: Algebra, R: Factors | Array) -> tuple[
     return Full(algebra.matrix(R / size, problem.rows, problem.columns), problem.hermitian), size
 
 
-def size_of(problem: Problem, X: Factors | Array) -> float:
-    """The Frobenius norm of a full matrix, or of one on orthonormal factors."""
-    return frobenius(X.core) if isinstance(X, Factors) else norm(X, problem.rows)
-
-
 def added(X: Factors | Array | None, Y: Factors | Array) -> Factors | Array:
     if X is None:
         return Y

@@ -23,9 +23,9 @@ from sylvframe import (
     SylvframeWarning,
     UnsuitableMethodError,
 )
-from sylvframe.toolkit import EPS, TIME, Array, Factors, SingularShiftError
+from sylvframe.toolkit import EPS, TIME, Array, Factors, SingularShiftError, size_of
 from sylvframe_sign.algebra import Algebra, RowAlgebra
-from sylvframe_sign.constant import added, residual, size_of
+from sylvframe_sign.constant import added, residual
 from sylvframe_sign.line import Line
 from sylvframe_sign.newton import NotSeparatedError
 from sylvframe_sign.standard import singular_mass, solutions

@@ -62,10 +62,11 @@ class BuiltinOperator(ABC):
     def adjoint(self) -> Operator:
         if self.structure.hermitian:
             return self
-        return (self._adjoint_of and self._adjoint_of()) or self._adjoint
+        return (self._adjoint_of and self._adjoint_of()) or self.stored_adjoint
 
     @cached_property
-    def _adjoint(self) -> Operator:
+    def stored_adjoint(self) -> Operator:
+        """The adjoint entry by entry, even of a matrix that counts as Hermitian. Collective."""
         adjoint = self._transposed()
         adjoint.structure = self.structure
         adjoint._adjoint_of = weakref.ref(self)  # a cycle would keep both alive after the solve

@@ -30,10 +30,10 @@ _COMMANDS = (
 )
 _FLAGS = {
     *("help", "method", "tol", "rank", "set", "output", "json", "quiet", "explain", "plot"),
-    *("size", "kind", "left", "right", "factor", "transpose", "discrete", "resume"),
+    *("size", "kind", "left", "right", "factor", "transpose", "discrete", "resume", "accuracy"),
 }
 _OWN_FLAGS = {"reduce": {"order", "error", "by", "samples"}, "restore": {"blur", "noise", "weight"}}
-_FOR_SOLVES = ("--output", "--resume", "--time-limit", "--explain")
+_FOR_SOLVES = ("--output", "--resume", "--time-limit", "--explain", "--accuracy")
 _NO_OPTIONS = {"equation", "method", "tol", "rank", "monitor", "guess"}
 _MODEL = "a MAT or NPZ file, or the stem of stem.A, stem.B, ..."
 _PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
@@ -78,7 +78,7 @@ def parser(version: str) -> argparse.ArgumentParser:
     main.set_defaults(
         early_settings=[], compared_settings=[], settings=[], resume=None, time_limit=None
     )
-    main.set_defaults(explain=False, plot=None)
+    main.set_defaults(explain=False, plot=None, accuracy=None)
     commands = main.add_subparsers(dest="command", metavar="COMMAND")
     _add_equations(commands)
 
@@ -189,6 +189,7 @@ def _add_common(
     add("--method", "the solver; default: auto", metavar="NAME")
     default = f"default: {DEFAULT_TOLERANCE:g}, or that of an example or of reduce"
     add("--tol", f"relative residual; {default}", type=float, metavar="T")
+    add("--accuracy", "go on until the relative error is below this", type=float, metavar="E")
     add("--rank", "an answer of at most this rank", type=int, metavar="K")
     listed = {"dest": settings, "action": "append", "metavar": "KEY=VALUE"}
     add("--set", "an option of the method, or max_iterations", type=_setting, **listed)

@@ -34,8 +34,10 @@ class Job:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What `--set` has given."""
-        return dict(self.args.early_settings + self.args.compared_settings + self.args.settings)
+        """What `--set` and `--accuracy` have given."""
+        args = self.args
+        accuracy = [] if args.accuracy is None else [("accuracy", args.accuracy)]
+        return dict(args.early_settings + args.compared_settings + args.settings + accuracy)
 
     @property
     def options(self) -> dict[str, Any]:

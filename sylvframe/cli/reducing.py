@@ -34,7 +34,7 @@ PLOTTED_SAMPLES = 200
 def run(job: Job) -> None:
     """Collective."""
     args, ranks = job.args, job.ranks
-    job.refuse("rank", "resume", "time-limit", "explain")
+    job.refuse("rank", "resume", "time-limit", "explain", "accuracy")
     job.reserve("model", "order", "error", "samples")
     if args.by == "irka" and args.error is not None:
         raise InputError("irka takes an --order, and no --error")

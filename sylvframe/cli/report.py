@@ -56,6 +56,7 @@ def record(
         "converged": solution.converged,
         "reason": solution.reason,
         "residual": solution.residual,
+        "error": solution.error,
         "tol": tol,
         "shape": list(shape),
         "rank": rank_of(solution),
@@ -71,12 +72,13 @@ def rank_of(solution: Solution) -> int | None:
 
 def summary(facts: Mapping[str, Any], failed: bool) -> str:
     rank = "" if facts["rank"] is None else f" of rank {facts['rank']}"
+    error = "" if facts["error"] is None else f", error about {facts['error']:.0e}"
     verdict = (
         "not converged" if failed else "solved" if facts["converged"] else "solved to rounding"
     )
     return (
         f"{verdict}: X is {facts['shape'][0]} x {facts['shape'][1]}{rank},"
-        f" residual {facts['residual']:.2e} (tol {facts['tol']:g})\n"
+        f" residual {facts['residual']:.2e} (tol {facts['tol']:g}){error}\n"
         f"{facts['method']}, {count(facts['iterations'], 'iteration')},"
         f" {facts['seconds']:.2f} s on {count(facts['ranks'], 'rank')}"
     )

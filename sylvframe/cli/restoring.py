@@ -21,7 +21,7 @@ from sylvframe.toolkit import Array
 def run(job: Job) -> None:
     """Collective."""
     args, ranks = job.args, job.ranks
-    job.refuse("output", "resume", "time-limit", "explain")
+    job.refuse("output", "resume", "time-limit", "explain", "accuracy")
     job.reserve("image", "vertical", "horizontal", "weight", "noise", "comm")
     restore = _restorer(job)
     picture = ranks.once(lambda: Picture.read(args.source))

@@ -95,7 +95,7 @@ def _from_files(job: Job, command: str) -> Task:
 def _take_on(job: Job, task: Task) -> None:
     args, more = job.args, {}
     if args.explain or args.command == "compare":
-        options = {k: v for k, v in job.settings.items() if k != "max_iterations"}
+        options = {k: v for k, v in job.settings.items() if k not in ("max_iterations", "accuracy")}
         explanation = explain(task.equation, task.tol, args.rank, **options)
         more = asdict(explanation) if args.explain else {}
         if args.explain and not args.json:

@@ -30,8 +30,13 @@ class Solution:
     """A `LowRank` where `C` was one; otherwise a matrix."""
     residual: float
     """`‖left-hand side‖ / ‖C‖` in the Frobenius norm, recomputed from `X`."""
+    error: float | None = None
+    """An estimate of `‖X - solution‖ / ‖solution‖` in the Frobenius norm, if one was made."""
     converged: bool
-    """Whether `residual <= tol`; with a given `rank`, whether the method met its aim."""
+    """Whether `residual <= tol`, or `error <= tol` while only rounding keeps the residual up.
+
+    With a given `rank`, it is whether the method met its aim.
+    """
     reason: str
     """Why the method stopped, for people to read."""
     method: str

@@ -12,6 +12,11 @@ from sylvframe.linalg.blocks import dense
 def read_model(reader: Reader, source: str, needed: str, optional: str = "E") -> dict[str, Spread]:
     """The matrices by their letters, with `B` and the adjoint of `C` as tall blocks. Collective."""
     model = reader.model(source, needed, optional)
+    if sampling := reader.sampling_time(source):
+        raise InputError(
+            "{} is a discrete model, with the sampling time {} = {:g}, and only continuous models"
+            " are taken; `lyapunov --discrete` gives its Gramians".format(source, *sampling)
+        )
     A = model["A"]
     if "C" in model and model["C"].shape[1] == A.shape[0]:
         model["C"] = model["C"].adjoint()

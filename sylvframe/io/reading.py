@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from sylvframe.errors import InputError
 from sylvframe.io.files import File
 from sylvframe.io.guards import UNNAMED, blaming
 from sylvframe.io.spread import Spread
+from sylvframe.linalg.blocks import dense
 from sylvframe.parallel.ranks import Ranks
 
 _OBLONG = "BCD"
+_SAMPLING_TIMES = ("Ts", "dt")  # as MATLAB and as SciPy and python-control name it
 _SUFFIXES = ("", ".mtx", ".gz", ".mtx.gz", ".petsc", ".dat", ".bin", ".npz", ".npy", ".csv", ".txt")
 
 
@@ -51,8 +56,25 @@ class Reader:
         # MATLAB writes the identity as E = [].
         return {name: M for name, M in model.items() if name in needed or M.shape != (0, 0)}
 
+    def sampling_time(self, source: str) -> tuple[str, float] | None:
+        """The name and the value of a model's sampling time, unless it has none, or zero."""
+        path, struct = self._split(source)
+        for name in _SAMPLING_TIMES:
+            # What is no single number is no sampling time: `None`, or the times of a simulation.
+            with suppress(InputError):
+                if self._ranks.once(lambda: _exists(path)):
+                    found = self._from_one_file(self._file(path), struct, [], [name])
+                else:
+                    files = self._ranks.once(partial(_parts, source, [], [name]))
+                    found = {k: self.matrix(str(file), k) for k, file in files.items()}
+                if name in found and found[name].shape == (1, 1):
+                    rows, layout = found[name]
+                    if value := layout.gather(dense(rows)).item().real:
+                        return name, value
+        return None
+
     def _from_one_file(
-        self, file: File, struct: str, needed: str, optional: str
+        self, file: File, struct: str, needed: Sequence[str], optional: Sequence[str]
     ) -> dict[str, Spread]:
         wanted = f"{struct}.A" if struct else "A"
         if (first := _find(file, wanted)) is None:
@@ -63,7 +85,7 @@ class Reader:
                 )
             raise _missing(file, wanted)
         # The other matrices stand beside A, and not in another struct.
-        names = {name: _find(file, first[:-1] + name, nested=False) for name in needed + optional}
+        names = {k: _find(file, first[:-1] + k, nested=False) for k in (*needed, *optional)}
         if lacking := [name for name in needed if names[name] is None]:
             raise _missing(file, first[:-1] + lacking[0])
         return {k: self._matrix(file, name, k in _OBLONG) for k, name in names.items() if name}
@@ -112,10 +134,10 @@ def _exists(path: Path) -> bool:
         return path.exists()
 
 
-def _parts(stem: str, needed: str, optional: str) -> dict[str, Path]:
+def _parts(stem: str, needed: Sequence[str], optional: Sequence[str]) -> dict[str, Path]:
     """`stem.A` and the others, each perhaps in lower case, or with a suffix."""
     parts = {}
-    for name in needed + optional:
+    for name in (*needed, *optional):
         paths = [Path(f"{stem}.{n}{suffix}") for n in (name, name.lower()) for suffix in _SUFFIXES]
         if (found := next(filter(_exists, paths), None)) is None and name == "A":
             raise InputError(f"there is no model file {stem}, and no {stem}.A either")

@@ -15,13 +15,14 @@ FORMAT_VERSION = 1
 
 
 def headline(solution: Solution) -> dict[str, Any]:
-    """The facts that every solution file has."""
+    """The facts that every solution file has, and the estimate of the error if there is one."""
+    estimate = {} if solution.error is None else {"error": solution.error}
     return {
         "format_version": FORMAT_VERSION,
         "method": solution.method,
         "residual": solution.residual,
         "converged": solution.converged,
-    }
+    } | estimate
 
 
 def encode(solution: Solution) -> str:
@@ -51,6 +52,7 @@ def solution_of(X: Any, facts: dict[str, Any]) -> Solution:
     return Solution(
         X=X,
         residual=float(facts["residual"]),
+        error=float(facts["error"]) if "error" in facts else None,
         converged=bool(facts["converged"]),
         reason=str(facts.get("reason", "the file does not tell")),
         method=str(facts["method"]),

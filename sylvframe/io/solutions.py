@@ -92,13 +92,13 @@ def _contents(file: File) -> tuple[list[str], dict[str, Any]]:
             return file.names[:-1], facts
     if "format_version" not in file.names:
         raise InputError(f"{file.path} is not a whole solution file; it holds {file.listing}")
-    keys = ("format_version", "method", "residual", "converged", "record")
-    stored = {name: file.small(name) for name in keys if name in file.names}
+    keys = ("format_version", "method", "residual", "converged")
+    stored = {name: file.small(name) for name in (*keys, "error", "record") if name in file.names}
     with blaming(file.path):
         record.require_known(stored["format_version"].item())
         facts = {name: value.item() for name, value in stored.items()}
         names = ["X"] if "X" in file.names else list(_FACTORS)
-        if lacking := [name for name in (*names, *keys[:-1]) if name not in file.names]:
+        if lacking := [name for name in (*names, *keys) if name not in file.names]:
             raise InputError(f"it lacks the variable {lacking[0]}")
         return names, record.decode(facts.get("record", "{}")) | facts
 

@@ -37,6 +37,10 @@ class Factors:
         """Whether it is stored as a Hermitian matrix: one factor around a Hermitian core."""
         return self.right is self.left and np.array_equal(self.core, self.core.conj().T)
 
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        return frobenius((self if self.orthonormal else self._on_orthonormal_factors()).core)
+
     def compress(self, tol: float = EPS) -> Factors:
         """The shortest form within `tol` of this matrix, in the relative Frobenius norm.
 

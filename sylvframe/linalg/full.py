@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -41,16 +44,31 @@ def adjoint(X: Array, rows: Layout, columns: Layout) -> Array:
 
 def product(A: Array, B: Array, inner: Layout) -> Array:
     """This rank's rows of `A B`, where `inner` is the layout of `B`. Collective."""
-    ranks = inner.ranks
-    if ranks.size == 1:
+    if inner.ranks.size == 1:
         return gemm(A, B)
     total = np.zeros((len(A), B.shape[1]), np.result_type(A, B), order="F")
-    for owner, (start, stop) in enumerate(pairwise(inner.offsets)):
+    for columns, share in shares(B, inner):
+        total += gemm(A[:, columns], share)
+    return total
+
+
+def shares(B: Array, rows: Layout) -> Iterator[tuple[slice, Array]]:
+    """Each rank's rows of `B` in turn, with their place, on every rank. Collective."""
+    ranks = rows.ranks
+    for owner, (start, stop) in enumerate(pairwise(rows.offsets)):
         mine = owner == ranks.rank
         share = np.asfortranarray(B) if mine else np.empty((stop - start, B.shape[1]), B.dtype, "F")
-        ranks.comm.Bcast(share.ravel("F"), root=owner)
-        total += gemm(A[:, start:stop], share)
-    return total
+        if ranks.size > 1:
+            ranks.comm.Bcast(share.ravel("F"), root=owner)
+        yield slice(start, stop), share
+
+
+def added(X: Any, D: Any, sign: int = 1) -> Any:
+    """`X + sign · D`: as `Factors` if both are, and otherwise as a full matrix. Collective."""
+    if isinstance(X, Factors) and isinstance(D, Factors):
+        return (X if X.orthonormal else X.compress(0)).plus(replace(D, core=sign * D.core))
+    one, other = (expanded(M) if isinstance(M, Factors) else M for M in (X, D))
+    return one + other if sign > 0 else one - other
 
 
 def expanded(X: Factors) -> Array:

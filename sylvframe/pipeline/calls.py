@@ -7,6 +7,7 @@ from typing import Any
 from sylvframe.equations import Equation
 from sylvframe.equations.explanation import Explanation
 from sylvframe.equations.solution import Solution
+from sylvframe.pipeline.plugins.options import has_option
 from sylvframe.pipeline.prepared import Prepared
 from sylvframe.pipeline.request import DEFAULT_TOLERANCE, Monitor, Request
 
@@ -20,6 +21,7 @@ def solve(
     monitor: Monitor | None = None,
     *,
     guess: Any = None,
+    accuracy: float | None = None,
     options_prefix: str | None = None,
     **method_options: Any,
 ) -> Solution:
@@ -36,6 +38,8 @@ def solve(
         max_iterations: Stop a method after this many iterations; by default 1000.
         monitor: Called with a `Progress` after each iteration. It may raise `StopSolving`.
         guess: A `Solution`, a `LowRank` or a matrix to go on from. The answer is never worse.
+        accuracy: Go on until the estimate of the relative error is below this too. Infinity asks
+            for no estimate, which saves its time on a small equation.
         options_prefix: The prefix of the inner PETSc and SLEPc objects; by default `sylv_`.
         **method_options: Options of the method.
 
@@ -43,10 +47,17 @@ def solve(
         InputError: A matrix or an argument is not valid.
         UnsuitableMethodError: The method does not take this equation.
         SingularEquationError: The equation has no unique solution.
-        NotConvergedError: `tol` was not reached. It carries the best answer so far.
+        NotConvergedError: `tol` or `accuracy` was not reached. It carries the best answer so far.
     """
+    if accuracy is not None and has_option(method, "accuracy"):  # a plugin's own, which it keeps
+        method_options, accuracy = method_options | {"accuracy": accuracy}, None
     request = Request(
-        tol=tol, rank=rank, max_iterations=max_iterations, monitor=monitor, guess=guess
+        accuracy=accuracy,
+        tol=tol,
+        rank=rank,
+        max_iterations=max_iterations,
+        monitor=monitor,
+        guess=guess,
     )
     with Prepared(equation, method, method_options, options_prefix, reused=False) as solver:
         return solver._solve(request)

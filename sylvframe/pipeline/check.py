@@ -49,15 +49,17 @@ def check(setup: Setup, request: Request) -> tuple[Problem, Guess | None]:
     backend, equation, guess = setup.backend, setup.equation, None
     with backend.ranks.together():
         _require_valid(request.tol, request.rank, request.max_iterations, request.monitor)
+        _require_valid_accuracy(request.accuracy, request.rank)
         if request.C is not None:
             equation = replace(equation, C=request.C)  # type: ignore[call-arg]
             require_fit(backend, equation.parts(), "C")
         if request.guess is not None:
             guess = require_guess(request.guess, equation.shape, backend)
     if backend.ranks.size > 1:
-        limits = float(request.tol), request.rank, request.max_iterations
+        accuracy = request.accuracy and float(request.accuracy)
+        limits = float(request.tol), accuracy, request.rank, request.max_iterations
         _require_agreement(backend.ranks, *limits, _form(equation.matrices()["C"]), _form(guess))
-    problem = Problem(equation, setup.coefficients, request.tol, request.rank)
+    problem = Problem(equation, setup.coefficients, request.tol, request.rank, request.accuracy)
     return problem, None if guess is None else Guess(problem, guess, backend)
 
 
@@ -82,3 +84,12 @@ def _require_valid(tol: Any, rank: Any, max_iterations: Any, monitor: Any) -> No
             raise InputError(f"{name} must be a positive integer, not {count!r}")
     if monitor is not None and not callable(monitor):
         raise InputError(f"monitor must be a function, not {monitor!r}")
+
+
+def _require_valid_accuracy(accuracy: Any, rank: Any) -> None:
+    if accuracy is None:
+        return
+    if isinstance(accuracy, bool) or not (isinstance(accuracy, Real) and accuracy > 0):  # type: ignore[operator]
+        raise InputError(f"accuracy must be a positive number, not {accuracy!r}")
+    if rank is not None and float(accuracy) < math.inf:
+        raise InputError("give either accuracy or rank: a cut to a given rank decides the error")

@@ -22,9 +22,9 @@ from sylvframe.equations.solution import Solution
 from sylvframe.errors import BreakdownError, InputError
 from sylvframe.linalg.blocks import EPS
 from sylvframe.linalg.factors import Factors
-from sylvframe.linalg.full import expanded, factored
+from sylvframe.linalg.full import added, factored
 from sylvframe.parallel.ranks import Array
-from sylvframe.pipeline.verify.residual import check_answer, symmetrised
+from sylvframe.pipeline.verify.residual import check_answer
 from sylvframe.problem import Problem
 from sylvframe.toolkit.protocols import Assessment, Solver, Step
 
@@ -74,7 +74,7 @@ class Guess:
     def _correction(self) -> Problem:
         problem, X, gain = self._problem, self._whole.X, self._problem.tol / self._whole.residual
         R = problem.residual(X)
-        R = R.compress(_DROPPED * gain) if isinstance(R, Factors) else symmetrised(problem, R)
+        R = R.compress(_DROPPED * gain) if isinstance(R, Factors) else problem.symmetrised(R)
         return problem.with_constant(R, tol=(1 - _DROPPED) * gain)
 
     def _corrected(self, step: Step) -> Step:
@@ -83,11 +83,7 @@ class Guess:
         return Step(estimate=estimate, size=step.size, answer=answer, cost_to_go=step.cost_to_go)
 
     def _plus(self, answer: Callable[[], Factors | Array]) -> Factors | Array:
-        X, D = self._whole.X, answer()
-        if isinstance(X, Factors) and isinstance(D, Factors):
-            return X.plus(D)
-        one, other = (expanded(M) if isinstance(M, Factors) else M for M in (X, D))
-        return one + other
+        return added(self._whole.X, answer())
 
 
 class _Substituted:

@@ -22,6 +22,10 @@ class Checked:
     """The residual before `X` was cut down to the rank that the user asked for."""
     rounding: float
     """The relative residual that rounding `X` to double precision could cause by itself."""
+    error: float | None = None
+    """An estimate of the relative error of `X`."""
+    uncut_error: float | None = None
+    """That before `X` was cut down to the rank that the user asked for."""
 
 
 class Outcome(Enum):
@@ -35,6 +39,8 @@ class Outcome(Enum):
     """The method ended by itself, short of the tolerance."""
     BROKE_DOWN = auto()
     """The method could not go on."""
+    NO_DIGIT = auto()
+    """The corrections of the answer are as large as the answer itself."""
     OUT_OF_ITERATIONS = auto()
     STOPPED = auto()
     """The monitor asked for the end."""
@@ -61,11 +67,15 @@ class Run:
     """`Step.details` of that step."""
     history: tuple[Progress, ...]
 
-    def shortfall(self, tol: float) -> str:
+    def shortfall(self, tol: float, accuracy: float | None) -> str:
         """The message for a run that has not succeeded."""
         if self.settled is not None:
             return f"{self.method} did not settle on an answer of this rank: {self.reason}"
-        return (
-            f"{self.method} stopped at a residual of {self.answer.uncut_residual:.2e}, short of"
-            f" tol={tol:g}: {self.reason}"
-        )
+        residual, error = self.answer.uncut_residual, self.answer.uncut_error
+        reached = f"a residual of {residual:.2e}"
+        reached += "" if error is None else f" and an error of about {error:.1e}"
+        if residual > tol:
+            reached += f", short of tol={tol:g}"
+        elif accuracy is not None:
+            reached += f", short of accuracy={accuracy:g}"
+        return f"{self.method} stopped at {reached}: {self.reason}"

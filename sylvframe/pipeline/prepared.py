@@ -61,11 +61,18 @@ class Prepared(AbstractContextManager["Prepared"]):
         monitor: Monitor | None = None,
         *,
         guess: Any = None,
+        accuracy: float | None = None,
     ) -> Solution:
         """Solve for this constant term, by default the equation's own, as `solve` does."""
         return self._solve(
             Request(
-                C=C, tol=tol, rank=rank, max_iterations=max_iterations, monitor=monitor, guess=guess
+                C=C,
+                tol=tol,
+                rank=rank,
+                max_iterations=max_iterations,
+                monitor=monitor,
+                guess=guess,
+                accuracy=accuracy,
             )
         )
 

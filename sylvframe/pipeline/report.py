@@ -7,20 +7,24 @@ from sylvframe.equations.solution import Solution
 from sylvframe.errors import AccuracyWarning, NotConvergedError
 from sylvframe.linalg.factors import Factors
 from sylvframe.parallel.warning import warn
-from sylvframe.pipeline.outcome import Run
+from sylvframe.pipeline.outcome import Checked, Outcome, Run
 from sylvframe.pipeline.request import Setup
+from sylvframe.pipeline.verify.standards import DOUBTFUL
 from sylvframe.problem import Problem
+
+_WELL_ABOVE = 100  # times tol: an error that the user would not expect from that tolerance
 
 
 def report(setup: Setup, problem: Problem, run: Run) -> Solution:
     """Collective."""
     backend, X, residual = setup.backend, run.answer.X, run.answer.residual
-    converged = run.outcome.succeeded and (problem.rank is not None or residual <= problem.tol)
+    converged = run.outcome is Outcome.CONVERGED or (run.outcome.succeeded and bool(problem.rank))
     solution = Solution(
         X=export_factors(X, backend)
         if isinstance(X, Factors)
         else backend.export(X, problem.rows, problem.columns),
         residual=residual,
+        error=run.answer.error,
         converged=converged,
         reason=run.reason,
         method=run.method,
@@ -29,8 +33,20 @@ def report(setup: Setup, problem: Problem, run: Run) -> Solution:
         details=dict(run.details),
     )
     if not run.outcome.succeeded:
-        raise NotConvergedError(run.shortfall(problem.tol), solution)
-    if not converged:
-        cause = f"rounding puts tol={problem.tol:g} out of reach"
-        warn(backend.ranks, f"the residual is {residual:.2e}: {cause}", AccuracyWarning)
+        raise NotConvergedError(run.shortfall(problem.tol, problem.accuracy), solution)
+    if doubt := _doubt(problem, run.answer, converged):
+        warn(backend.ranks, doubt, AccuracyWarning)
     return solution
+
+
+def _doubt(problem: Problem, answer: Checked, converged: bool) -> str | None:
+    """What the user has to know of an answer that is returned, if anything."""
+    error, accuracy = answer.uncut_error, problem.accuracy
+    facts = f"the residual is {answer.residual:.2e}"
+    if error is not None:
+        facts += f" and the error about {error:.1e}"
+        if accuracy is not None and error > accuracy:
+            return f"{facts}: rounding puts accuracy={accuracy:g} out of reach"
+        if accuracy is None and error > max(DOUBTFUL, _WELL_ABOVE * problem.tol):
+            return f"{facts}: the equation is too ill-conditioned for more digits"
+    return None if converged else f"{facts}: rounding puts tol={problem.tol:g} out of reach"

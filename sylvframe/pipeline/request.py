@@ -45,6 +45,7 @@ class Request:
 
     tol: float
     rank: int | None
+    accuracy: float | None = None
     C: Any = None
     """A constant term in place of the equation's own."""
     max_iterations: int | None = None

@@ -9,7 +9,14 @@ from sylvframe.backends.base import Backend
 from sylvframe.backends.cayley import cayley
 from sylvframe.backends.inputs import require_in_range
 from sylvframe.backends.operator import BuiltinOperator
-from sylvframe.equations import DiscreteLyapunov, DiscreteSylvester, Equation, Lyapunov, Sylvester
+from sylvframe.equations import (
+    DiscreteLyapunov,
+    DiscreteSylvester,
+    Equation,
+    Lyapunov,
+    Sylvester,
+    Term,
+)
 from sylvframe.equations.lowrank import LowRank
 from sylvframe.errors import BreakdownError
 from sylvframe.linalg.operators import Operator
@@ -38,6 +45,7 @@ class Coefficients:
         )
         if all(term.adjoint for term in terms):
             self.columns = self.rows
+        self._names = terms
         self.terms = [
             (
                 term.sign,
@@ -62,6 +70,18 @@ class Coefficients:
             self._operators[key] = new if twin is None else twin
             require_in_range(self._operators[key].structure.norm, name)
         return self._operators[key].adjoint() if adjoint else self._operators[key]
+
+    @cached_property
+    def exact_terms(self) -> list[tuple[int, Operator | None, Operator | None]]:
+        """The `terms`, but a matrix that is Hermitian only to rounding is not its own adjoint."""
+
+        def exact(R: Operator | None, term: Term) -> Operator | None:
+            if term.adjoint or not isinstance(R, BuiltinOperator) or R.rows is None:
+                return R
+            return R.stored_adjoint if R.structure.hermitian else R
+
+        pairs = zip(self.terms, self._names, strict=True)
+        return [(sign, L, exact(R, term)) for (sign, L, R), term in pairs]
 
     @cached_property
     def pencils(self) -> tuple[Pencil, Pencil]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import TypeVar
@@ -14,14 +15,19 @@ from sylvframe.backends.operator import BuiltinOperator
 from sylvframe.equations import Equation
 from sylvframe.equations.lowrank import LowRank, import_factors
 from sylvframe.linalg.blocks import EPS, dense, frobenius
+from sylvframe.linalg.extended import Extended
 from sylvframe.linalg.factors import Factors
 from sylvframe.linalg.full import adjoint, expanded, factored, identity, norm
 from sylvframe.linalg.operators import Operator
 from sylvframe.linalg.pencils import Pencil, ShiftedSystems
 from sylvframe.parallel.ranks import Array, Matrix
 from sylvframe.problem.coefficients import Coefficients
+from sylvframe.problem.exact import exact_residual
 
 T = TypeVar("T")
+Form = TypeVar("Form", Array, Factors)
+
+_ESTIMATED_ORDER = 1000  # up to which the error is estimated unasked
 
 
 class Problem:
@@ -32,12 +38,19 @@ class Problem:
     """
 
     def __init__(
-        self, equation: Equation, coefficients: Coefficients, tol: float, rank: int | None
+        self,
+        equation: Equation,
+        coefficients: Coefficients,
+        tol: float,
+        rank: int | None,
+        accuracy: float | None = None,
     ) -> None:
         self._coefficients, self._backend = coefficients, coefficients.backend
         self._given = equation.matrices()["C"]
         self.equation = equation
         self.tol = tol
+        self.accuracy = accuracy
+        """The relative error that the user asked for, if any. Infinity asks for no estimate."""
         self.rank = rank
         """The rank that the user asked for, if any. `solve` cuts a longer answer down to it."""
         self.guess: Factors | None = None
@@ -65,12 +78,14 @@ class Problem:
         self.event, self.release = self._backend.event, self._backend.release
 
     def with_constant(self, R: Factors | Array, tol: float) -> Problem:
-        """The problem with `R`, which has the form of `C`, in its place."""
-        other = Problem(self.equation, self._coefficients, tol, None)
+        """The problem with `R` in the place of `C`. It wants no estimate."""
+        other = Problem(self.equation, self._coefficients, tol, None, math.inf)
         if isinstance(R, Factors):
-            other.factors, other.width = R, R.rank
+            other.factors, other.width, other.full = R, R.rank, False
         else:
+            other.factors, other.width, other.full = None, self.columns.size, True
             other._rows_of_C = R
+        other.real = self.real  # so that it finds what `keep` holds for this problem
         return other
 
     def keep(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -79,6 +94,18 @@ class Problem:
         It must not depend on `C`, except on `real`. If it has a `close`, that is called at the end.
         """
         return self._backend.keep((key, self.real), make)
+
+    @property
+    def wants_error(self) -> bool:
+        """Whether an estimate of the error is worth a correction of the answer."""
+        if self.accuracy is None:
+            return max(self.rows.size, self.columns.size) <= _ESTIMATED_ORDER
+        return self.accuracy < math.inf
+
+    @property
+    def needs_accuracy(self) -> bool:
+        """Whether the user has set a bound on the error."""
+        return self.accuracy is not None and self.wants_error
 
     @property
     def pencils(self) -> tuple[Pencil, Pencil]:
@@ -170,9 +197,30 @@ class Problem:
         R = Factors(U, block_diag(C.core, *(sign * X.core for sign in signs)), W, X.rows, X.columns)
         return R.symmetrised(tol=np.inf) if self.hermitian else R
 
+    def accurate_residual(self, X: Form, rest: Array | None = None) -> Form:
+        """The `residual` of a `symmetrised` answer, in extended precision if that is full.
+
+        With the `rest` that rounding has taken from `X`, the precision is higher still.
+        """
+        if isinstance(X, Factors):
+            R = self.residual(X)
+            assert isinstance(R, Factors)
+            return R.compress(0)
+        C = self.constant if self.factors is None or not self.scale else self.factors
+        whole = Extended((X,) if rest is None else (X, rest))
+        return self.symmetrised(exact_residual(self._coefficients, C, whole, self.hermitian))
+
+    def symmetrised(self, X: Form) -> Form:
+        """The Hermitian part of `X` if the solution is Hermitian, and otherwise `X`."""
+        if not self.hermitian:
+            return X
+        if isinstance(X, Factors):
+            return X.symmetrised(tol=np.inf)
+        return X / 2 + adjoint(X, self.rows, self.rows) / 2
+
     def harmless(self, size: float) -> float:
         """The part of an `X` of this norm that is too small to matter to the residual."""
-        if self.rank or not self.gain * size:
+        if self.rank or self.needs_accuracy or not self.gain * size:
             return 0
         return self.tol * min(1, 0.02 * self.scale / (self.gain * size))
 

@@ -4,7 +4,7 @@ from sylvframe.errors import BreakdownError, SingularShiftError, petsc_message
 from sylvframe.linalg.blocks import EPS, by_real_parts, dense, frobenius, orthonormalise, triangle
 from sylvframe.linalg.cost_model import TIME
 from sylvframe.linalg.factors import Factors
-from sylvframe.linalg.full import adjoint, norm, product
+from sylvframe.linalg.full import added, adjoint, expanded, norm, product
 from sylvframe.linalg.pencils import Costs, Pencil, ShiftedSystems, System
 from sylvframe.linalg.sketch import Sketch
 from sylvframe.parallel.blas import gemm, subtract
@@ -22,7 +22,7 @@ from sylvframe.toolkit.assessment import (
 )
 from sylvframe.toolkit.interpolation import Relaxation, movement, substitute
 from sylvframe.toolkit.protocols import IterationState
-from sylvframe.toolkit.refinement import refined
+from sylvframe.toolkit.refinement import corrections, error_of, refined, size_of
 from sylvframe.toolkit.shifts import Pair, strategy_for
 from sylvframe.toolkit.space import Images, Space
 from sylvframe.toolkit.spectrum import HalfPlane, lowest_shift, solve_mass, spectra
@@ -49,11 +49,15 @@ __all__ = [
     "Sketch",
     "Space",
     "System",
+    "added",
     "adjoint",
     "assess_low_rank",
     "by_real_parts",
     "columns_that_fit",
+    "corrections",
     "dense",
+    "error_of",
+    "expanded",
     "frobenius",
     "gemm",
     "lowest_shift",
@@ -67,6 +71,7 @@ __all__ = [
     "refined",
     "require_regular_masses",
     "screen_low_rank",
+    "size_of",
     "solve_mass",
     "spectra",
     "strategy_for",

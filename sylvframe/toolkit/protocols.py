@@ -51,6 +51,11 @@ class Step:
 
     `auto` moves on when that is well above the whole cost of its next choice.
     """
+    error: float | None = None
+    """An estimate of the iterate's relative error, from a correction. It needs `estimate=None`.
+
+    Such a step replaces the one before it, and the solver goes on until the error is small too.
+    """
     details: Mapping[str, Any] = field(default_factory=dict)
     """What else the user gets to see in `Solution.details`, if this step is the answer."""
 

@@ -1,52 +1,157 @@
-"""Iterative refinement: the steps of every method that solves for a full `X` in one go."""
+"""Iterative refinement, and the estimate of the error that its corrections give."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sylvframe.linalg.full import norm
+from sylvframe.linalg.blocks import EPS
+from sylvframe.linalg.extended import two_sum
+from sylvframe.linalg.factors import Factors
+from sylvframe.linalg.full import added, norm
 from sylvframe.parallel.ranks import Array
 from sylvframe.problem import Problem
+from sylvframe.problem.problem import Form
 from sylvframe.toolkit.protocols import Step
 
 MEANINGLESS = 1e-3
-"""A relative residual, true or that of rounding alone, from which an answer means nothing."""
+"""A relative residual, true or that of rounding alone, that says nothing of an answer's error."""
+NO_DIGIT = 0.1
+"""A relative error from which an answer has no correct digit."""
+ROUNDING_MARGIN = 100
+"""Times `Problem.rounding`: the largest residual that rounding can still explain."""
+
+_MOST_CORRECTIONS = 40
+_SLOWEST = 0.8  # the most that a correction may be of the one before it
+_EVIDENCE = 1e-3  # of the first correction: a later one this small shows that refinement converges
+_MOST_INFLATION = 1e3  # of the error over the last correction, where corrections do not shrink
 
 
 class Stagnation(NamedTuple):
-    """Where refinement has stalled."""
+    """Where refinement has ended."""
 
     residual: float
     rounding: float
     """The relative residual that rounding the answer could cause by itself."""
+    error: float | None
 
     @property
     def meaningless(self) -> bool:
-        """Whether the answer is so large that rounding makes nonsense of it."""
+        """Whether the answer has no correct digit, or is too large for its residual to show one."""
+        if self.error is not None:
+            return not self.error < NO_DIGIT
         return not min(self.residual, self.rounding) < MEANINGLESS
 
 
 def refined(
     problem: Problem, solve: Callable[[Array], Array], go_on: Callable[[], bool] = lambda: True
 ) -> Generator[Step, None, Stagnation]:
-    """Yield `X = solve(C)`, and then `X + solve(residual)` for as long as that halves the residual.
+    """Yield `X = solve(C)`, and then `X + solve(residual)` for as long as that improves `X`.
 
-    `solve(R)` gives this rank's rows of an approximate solution for the constant term `R`.
+    `solve(R)` gives this rank's rows of an approximate solution for the constant term `R`, and
+    `go_on()` whether the last one was sound. Where an estimate of the error is wanted, each step
+    has one, and the first has already had a correction.
     """
-    X, R, last = None, problem.constant, math.inf
-    while True:
-        with np.errstate(all="ignore"):  # the driver reports an answer that is not finite
-            X = solve(R) if X is None else X + solve(R)
-        X = X.real if problem.real else X
-        yield Step(estimate=None, size=problem.columns.size, answer=partial(np.asarray, X))
-        with np.errstate(all="ignore"):
-            R = problem.apply(X) + problem.constant
-        size = norm(R, problem.rows) / (problem.scale or 1)
-        if not (problem.tol / 100 < size < last / 2 and go_on()):
-            return Stagnation(min(size, last), problem.rounding(norm(X, problem.rows)))
-        last = size
+
+    def solved(R: Array) -> Array:
+        with np.errstate(all="ignore"):  # `solve` reports an answer that is not finite
+            X = solve(R)
+        return X.real if problem.real else X
+
+    def step(X: Array, error: float | None = None) -> Step:
+        answer = partial(np.asarray, X)
+        return Step(estimate=None, size=problem.columns.size, answer=answer, error=error)
+
+    X, error, last, unseen = solved(problem.constant), None, math.inf, True
+    # A residual in working precision is cheap, and will do while it is far above its own errors.
+    while not problem.wants_error:
+        yield step(X)
+        R, unseen = problem.apply(X) + problem.constant, False
+        residual, rounding = _relative(problem, X, R)
+        if not (ROUNDING_MARGIN * rounding < residual < last / 2 and go_on()):
+            break
+        X, last = X + solved(R), residual
+    if go_on():
+        for better, estimate in corrections(problem, X, solved):
+            X, error, unseen = better, estimate if go_on() else None, False
+            yield step(X, error)
+            if error is None:
+                break
+    if unseen:
+        yield step(X)
+    return Stagnation(*_relative(problem, X, problem.apply(X) + problem.constant), error)
+
+
+def corrections(
+    problem: Problem, X: Form, solve: Callable[[Form], Form]
+) -> Iterator[tuple[Form, float]]:
+    """Ever better answers `X + solve(residual)`, each with an estimate of its relative error.
+
+    The estimate is the size of the correction, and so errs on the safe side while corrections
+    shrink. Once they do not, the last pair is the best answer with a larger estimate. There is no
+    pair if the first residual overflows. Collective.
+    """
+    before = X = problem.symmetrised(X)
+    rest, last, first_size, last_size = None, None, 0.0, math.inf
+    for _ in range(_MOST_CORRECTIONS):
+        R = problem.accurate_residual(X, rest)
+        if not math.isfinite(size_of(problem, R)):
+            return
+        D = problem.symmetrised(solve(R))
+        size, whole = size_of(problem, D), size_of(problem, X)
+        first_size = first_size or size
+        if last is not None and not size < _SLOWEST * last_size:
+            # Corrections that change by the share s of themselves add up to 1 / s times as much.
+            change = size_of(problem, added(D, last, -1)) / last_size
+            error = max(size, last_size) / max(min(1, change), 1 / _MOST_INFLATION)
+            X = X if size < last_size else before
+            if not size < _EVIDENCE * first_size and _is_unproven(problem, whole):
+                error = max(error, NO_DIGIT * size_of(problem, X))
+            yield X, _share(problem, error, size_of(problem, X))
+            return
+        if not math.isfinite(size):
+            return
+        # The first residual of a full X has fewer digits, so its correction sets no standard.
+        if isinstance(X, Factors) or rest is not None:
+            before, last, last_size = X, D, size
+        if isinstance(X, Factors):
+            X = added(X, D)
+        else:  # the rounding errors of X would be magnified in every later correction
+            X, rest = two_sum(X, D if rest is None else rest + D)
+        yield X, _share(problem, size, whole)
+        if size <= 2 * EPS * whole:
+            return
+
+
+def error_of(problem: Problem, X: Array, solve: Callable[[Array], Array]) -> float | None:
+    """An estimate of the relative error of `X`, from one correction. Collective."""
+    return next((error for _, error in corrections(problem, X, solve)), None)
+
+
+def size_of(problem: Problem, X: Factors | Array) -> float:
+    """The Frobenius norm of an answer or a residual in either form. Collective."""
+    return X.norm() if isinstance(X, Factors) else norm(X, problem.rows)
+
+
+def _is_unproven(problem: Problem, size: float) -> bool:
+    """Whether only converging corrections could vouch for an answer of this norm.
+
+    The solver may then be wrong on whole modes, and so miss their error as well.
+    """
+    return problem.graded or problem.rounding(size) >= MEANINGLESS
+
+
+def _share(problem: Problem, error: float, size: float) -> float:
+    """The relative error, which is at least that of rounding, unless the solution is zero."""
+    if size == 0:
+        return math.inf if problem.scale else 0.0
+    return max(error / size, EPS) if math.isfinite(error) else math.inf
+
+
+def _relative(problem: Problem, X: Array, R: Array) -> tuple[float, float]:
+    """The relative size of the residual `R`, and of the one that rounding `X` could cause."""
+    return norm(R, problem.rows) / (problem.scale or 1), problem.rounding(norm(X, problem.rows))

@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import sylvframe as sf
-from helpers import convection, laplacian, mass, normal, residual
+from helpers import convection, distance, kronecker_solution, laplacian, mass, normal, residual
 from sylvframe.cli.arguments import split_petsc_options
 
 A, B, E, F = convection(6), laplacian(20), mass(20), mass(36, skew=0.4)
@@ -99,6 +99,46 @@ def test_the_output_format(output, run):
     assert residual(sf.Sylvester(A, B, normal(36, 20)), stored(output)["X"]) <= 1e-10
 
 
+def test_accuracy_and_the_error(run):
+    line = "gramian model.mat --method adi --tol 1e-2"
+    assert json.loads(run(f"{line} --json").out)["error"] is None
+    facts = json.loads(run(f"{line} --accuracy 1e-7 --explain --json --output X.npz").out)
+    assert 0 < facts["error"] == stored("X.npz")["error"] <= 1e-7
+    assert distance(factors("X.npz").to_dense(), kronecker_solution(CONTROLLABILITY)) <= 1e-7
+    assert f"error about {facts['error']:.0e}" in run(f"{line} --accuracy 1e-7").out
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("extra", "sampled"),
+    [
+        ({"Ts": 0.1}, True),
+        ({"Ts": -1}, True),  # MATLAB's mark for a sampling time that is not stated
+        ({"dt": True}, True),
+        ({"Ts": 0}, False),
+        ({"dt": None}, False),
+        ({"ts": np.arange(5.0)}, False),
+    ],
+    ids=str,
+)
+def test_a_model_with_a_sampling_time_is_not_solved_as_continuous(extra, sampled, command):
+    model = {"A": np.diag([-0.4, -0.6]), "B": np.ones((2, 1)), "C": np.ones((1, 2))} | extra
+    command.ranks.once(lambda: np.savez("model.npz", **model))
+    for line in ("gramian model.npz", "reduce model.npz --order 1"):
+        result = command(line)
+        assert (result.status, "discrete model" in result.err) == (2 * sampled, sampled)
+
+
+def test_a_sampling_time_in_a_struct_or_in_a_file_of_its_own(run):
+    def write():
+        scipy.io.savemat("sys.mat", {"sys": {"A": A, "B": G, "Ts": 0.5}})
+        Path("stem.Ts").write_text("0.5\n")
+
+    run.ranks.once(write)
+    for source in ("sys.mat", "sys.mat:sys", "stem"):
+        assert "sampling time Ts = 0.5" in run(f"gramian {source}").err
+
+
 def test_no_arguments(run):
     result = run("")
     assert result.status == 0
@@ -182,6 +222,8 @@ def test_a_singular_equation(run):
         ("example heat4d", "invalid choice"),
         ("example heat2d --size 0", "positive"),
         ("gramian stem --tol -1", "tol must be a positive number"),
+        ("gramian stem --accuracy 0", "accuracy must be a positive number"),
+        ("reduce model.mat --order 2 --accuracy 1e-6", "--accuracy"),
         ("gramian stem -tol 1", "unrecognized arguments: -tol"),
         ("gramian stem --method adi2", "no method 'adi2'"),
         ("gramian stem --set colour=red", "option 'colour'"),

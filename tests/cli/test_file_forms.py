@@ -6,10 +6,8 @@ import scipy.sparse as sp
 
 import saving
 import sylvframe as sf
-from helpers import distance, full, kronecker_solution, laplacian, normal
+from helpers import distance, full, kronecker_solution, laplacian, marked, normal
 from saving import market, mat, mat73, npy, npz, packed, petsc, sparse_npz, table
-
-pytestmark = pytest.mark.ranks
 
 A = sp.csr_array(laplacian(7) + 16 * sp.eye_array(7, k=1))
 E = sp.csr_array(sp.diags([1.0, 4.0, 1.0], [-1, 0, 1], shape=(7, 7)))
@@ -75,7 +73,11 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
+# All ranks read a PETSc file. Any other goes the way of a MAT file, through the first rank.
+ON_RANKS = [form for form in FORMS if "petsc" in form.lower() or form.lower().startswith("mat")]
+
+
+@pytest.mark.parametrize("form", marked(FORMS, ranks=ON_RANKS))
 def test_every_form_gives_the_clean_answer(form, command, folder):
     command.ranks.once(lambda: [saving.write(folder / k, v) for k, v in FORMS[form].items()])
     result = command("gramian model --quiet --output X.npz")
@@ -83,6 +85,7 @@ def test_every_form_gives_the_clean_answer(form, command, folder):
     assert distance(sf.load("X.npz").X.to_dense(), CLEAN) < 1e-9
 
 
+@pytest.mark.ranks
 def test_the_objects_of_one_petsc_file(command, folder):
     command.ranks.once(lambda: saving.write(folder / "all", petsc(A.T, E, *B.T)))
     assert (
@@ -116,6 +119,7 @@ LAST_COLUMN = 4 + 7 + A.nnz - 1
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.ranks
 def test_damage_in_the_last_ranks_rows_of_a_petsc_file(content, message, command, folder):
     command.ranks.once(lambda: saving.write(folder / "A", content))
     result = command("lyapunov -A A -C A")
@@ -123,6 +127,7 @@ def test_damage_in_the_last_ranks_rows_of_a_petsc_file(content, message, command
     assert message in result.err
 
 
+@pytest.mark.ranks
 def test_repeated_columns_in_a_petsc_file_are_summed(command, folder):
     command.ranks.once(lambda: saving.write(folder / "A", changed(LAST_COLUMN, 5)))
     assert command("lyapunov -A A -C A --output X.npz").status == 0

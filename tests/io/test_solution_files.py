@@ -36,7 +36,7 @@ SOLUTIONS = {
 
 
 def assert_same(one, other):
-    for field in ("residual", "converged", "reason", "method", "iterations"):
+    for field in ("residual", "error", "converged", "reason", "method", "iterations"):
         assert getattr(one, field) == getattr(other, field)
     # Each rank has a clock of its own, and the file has the first one's.
     assert [replace(p, seconds=0) for p in one.history] == [
@@ -82,6 +82,7 @@ def test_files_of_earlier_releases_open(name, any_comm):
     assert isinstance(solution.X, sf.LowRank) == name.startswith("factors")
     assert (solution.converged, solution.method) == (True, "rational-krylov")
     assert 0 <= solution.residual < 1e-12
+    assert solution.error is None
 
 
 FACTS = {"format_version": 1, "method": "adi", "residual": 0.0, "converged": True}

@@ -152,9 +152,10 @@ def condition_number(equation):
 
 
 def assert_holds(equation, solution, tol):
-    assert solution.converged == (solution.residual <= tol)
+    by_error = solution.error is not None and solution.error <= tol < solution.residual
+    assert solution.converged == (solution.residual <= tol or by_error)
     true = exact_residual(equation, solution.X)
-    if solution.residual > 1e-13 and not solution.converged:  # then rounding blurs the figure too
+    if solution.residual > max(1e-13, tol):  # then rounding blurs the figure too
         assert true <= 10 * solution.residual
     else:
         assert true <= 1.05 * tol + 1e-12

@@ -160,7 +160,7 @@ def test_eigen_takes_the_cheapest_driver(A, F, drivers, place, any_comm, monkeyp
 def test_eigen_refines_what_poor_eigenvectors_lose(place):
     T = np.diag(-1 - np.arange(8) / 8) + 1.5 * np.eye(8, k=1)
     equation = sf.Lyapunov(T, normal(8, 8))
-    solution = sf.solve(place(equation), "eigen", tol=1e-12)
+    solution = sf.solve(place(equation), "eigen", tol=1e-12, accuracy=np.inf)
     assert_solves(equation, solution, 1e-12)
     assert solution.history[0].estimate > 1e-11
 
@@ -175,7 +175,7 @@ def test_sparse_dense_factorises_each_conjugate_pair_once(wide, place, any_comm,
     Q = np.linalg.qr(normal(8, 8))[0]
     small, C, M = Q @ small @ Q.T, normal(400, 8), mass(400)
     equation = sf.Sylvester(small, large, C.T, E=M) if wide else sf.Sylvester(large, small, C, F=M)
-    assert_solves(equation, sf.solve(place(equation), "sparse-dense"))
+    assert_solves(equation, sf.solve(place(equation), "sparse-dense", accuracy=np.inf))
     assert sorted(np.round(np.abs(np.imag(shifts)))) == [0, 0, 150, 300, 500]
 
 

@@ -144,9 +144,10 @@ def test_tangential_directions_keep_the_basis_small(place):
 
 def test_tangential_directions_halve_the_basis_of_extended_krylov():
     """Figure 6.11 of Kirsten 2018 shows that basis exploding."""
-    equation = sf.Lyapunov(example("heat1d", 8000).A, sf.LowRank(normal(8000, 16)))
+    equation = sf.Lyapunov(example("heat1d", 8000).A, sf.LowRank(normal(8000, 8)))
     solutions = [
-        sf.solve(equation, name, tol=1e-7) for name in ("rational-krylov", "extended-krylov")
+        sf.solve(equation, "rational-krylov", tol=1e-7, tangential=True),
+        sf.solve(equation, "extended-krylov", tol=1e-7),
     ]
     for solution in solutions:
         assert residual(equation, solution.X) <= 1e-7

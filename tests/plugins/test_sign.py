@@ -96,7 +96,7 @@ def test_one_iteration_serves_both_sides_where_it_can(kind, constant, place, inv
         "cross": sf.Sylvester(A, A, C, E, E),
         "sylvester": sf.Sylvester(A, 2 * A, C, E, E),
     }[kind]
-    solution = sf.solve(place(equation), "sign")
+    solution = sf.solve(place(equation), "sign", accuracy=np.inf)  # an estimate iterates again
     assert_solves(equation, solution)
     assert len(inverted) == (solution.iterations + 1) * (2 if kind == "sylvester" else 1)
 
@@ -158,4 +158,4 @@ def test_without_scalapack_it_says_what_it_does(constant, comm, monkeypatch):
 def test_a_narrow_gap_far_from_the_axis(seed):
     spread = np.logspace(-4, 3, 40)
     equation = sf.Sylvester(spaced(100 - spread, seed), spaced(-100 - spread, 9), normal(40, 40))
-    assert_solves(equation, sf.solve(equation, "sign", tol=1e-8), 1e-8)
+    assert_solves(equation, sf.solve(equation, "sign", tol=1e-8, accuracy=np.inf), 1e-8)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -20,7 +21,7 @@ from sylvframe.pipeline.calls import prepare
 from sylvframe.toolkit import Array
 
 _LARGEST = {"weight": 1e100, "ridge": 1e50, "noise": 1e300}
-_FOR_EACH_SOLVE = ("tol", "rank", "max_iterations", "monitor")
+_FOR_EACH_SOLVE = ("tol", "accuracy", "rank", "max_iterations", "monitor")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,7 +84,9 @@ def restored(
     options: Mapping[str, Any],
 ) -> Restoration:
     """Solve for each of the `constants`, with one set-up. Collective."""
-    each = {name: value for name, value in options.items() if name in _FOR_EACH_SOLVE}
+    # A `Restoration` tells no error, so none is estimated unless the user asks for an accuracy.
+    each: dict[str, Any] = {"accuracy": math.inf}
+    each |= {name: value for name, value in options.items() if name in _FOR_EACH_SOLVE}
     shared = {name: value for name, value in options.items() if name not in each}
     with backend_on(comm) as backend:
         if comm is not None:

@@ -14,12 +14,13 @@ from sylvframe.applications.models.system import System, opened
 from sylvframe.equations import Equation, Lyapunov, Sylvester
 from sylvframe.equations.lowrank import LowRank
 from sylvframe.equations.solution import Solution
-from sylvframe.errors import AccuracyWarning, InputError, SingularEquationError
+from sylvframe.errors import AccuracyWarning, InputError, NotConvergedError, SingularEquationError
 from sylvframe.linalg.blocks import svd
 from sylvframe.parallel.warning import warn
 from sylvframe.pipeline.calls import solve
 from sylvframe.pipeline.plugins.registry import shared_solvers
 from sylvframe.toolkit import EPS, Array, frobenius, gemm
+from sylvframe.toolkit.refinement import NO_DIGIT
 
 Kind = Literal["controllability", "observability", "cross"]
 KINDS = ("controllability", "observability", "cross")
@@ -28,7 +29,7 @@ _TOLERANCE = 1e-12  # a small Hankel singular value has far fewer digits than th
 _ROUGH = 1e-6  # a Gramian with a larger residual gives a warning
 _HAMMARLING = "bartels-stewart"  # the method that computes the factor directly
 _SMALL, _SMALL_WITH_MASS = 600, 250  # the largest orders that get that method
-_GENERAL = {"tol", "monitor", "max_iterations", "options_prefix"}
+_GENERAL = {"tol", "accuracy", "monitor", "max_iterations", "options_prefix"}
 
 
 def gramian(model: Model, kind: Kind = "controllability", **options: Any) -> Solution:
@@ -38,13 +39,15 @@ def gramian(model: Model, kind: Kind = "controllability", **options: Any) -> Sol
     observability:    Aᴴ X E + Eᴴ X A + Cᴴ C = 0
     cross:            A X E + E X A + B C = 0
 
+    For a small model the first two keep all digits, whatever `tol` is, so they can be inverted.
+
     >>> float(gramian(Model([[-2.0]], [2.0], [1.0])).X.to_dense().round(12)[0, 0])
     1.0
     """
     if kind not in KINDS:
         raise InputError(f"there is no {kind!r} Gramian; there are {', '.join(KINDS)}")
     with opened(model, options) as system:
-        return solve(_equation(system, kind), **options)
+        return _solve(system, kind, options)
 
 
 def gramian_parts(
@@ -88,23 +91,34 @@ def gramian_factors(system: System, kind: Kind, options: Mapping[str, Any]) -> t
 def _solve_accurately(system: System, kind: Kind, options: Mapping[str, Any]) -> Solution:
     if "rank" in options or "guess" in options:
         raise InputError("the options rank and guess do not apply here")
-    options = {"method": "auto", "tol": _TOLERANCE, **options}
-    small = system.layout.size <= (_SMALL if system.pencil.E is None else _SMALL_WITH_MASS)
-    free = options["method"] == "auto" and set(options) <= {"method", *_GENERAL}
-    if small and free and _HAMMARLING in shared_solvers(system.ranks):
-        options["method"] = _HAMMARLING  # which keeps all digits only if it is named
+    options = {"tol": _TOLERANCE, **options}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # tol is only an aim here
-            solution = solve(_equation(system, kind), **options)
+            solution = _solve(system, kind, options)
     except SingularEquationError as error:
         raise SingularEquationError(
             f"a model needs a regular E and no pole on or across the imaginary axis: {error}"
         ) from None
-    if solution.residual > max(_ROUGH, options["tol"]):
-        fact = f"the {kind} Gramian has the residual {solution.residual:.1e}"
+    measure = "residual" if solution.error is None else "error"
+    if (doubt := getattr(solution, measure)) > max(_ROUGH, options["tol"]):
+        fact = f"the {kind} Gramian has the {measure} {doubt:.1e}"
         warn(system.ranks, f"{fact}, and rounding allows no better", AccuracyWarning)
     return solution
+
+
+def _solve(system: System, kind: Kind, options: Mapping[str, Any]) -> Solution:
+    """A small model gets the method that keeps all digits, unless the user has other wishes."""
+    equation, others = _equation(system, kind), {k: options[k] for k in options if k != "method"}
+    small = system.layout.size <= (_SMALL if system.pencil.E is None else _SMALL_WITH_MASS)
+    free = options.get("method", "auto") == "auto" and set(others) <= _GENERAL
+    if small and free and _HAMMARLING in shared_solvers(system.ranks):
+        try:
+            return solve(equation, _HAMMARLING, **others)  # it keeps them only if it is named
+        except NotConvergedError as failure:
+            if failure.solution.error is None or failure.solution.error < NO_DIGIT:
+                raise  # a limit of the user's, and no fault of the method
+    return solve(equation, **options)
 
 
 class Balancing:

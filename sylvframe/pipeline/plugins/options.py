@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple, Union, get_args, get_origin, get_ty
 import numpy as np
 
 from sylvframe.errors import InputError
+from sylvframe.pipeline.plugins.registry import catalogue
 from sylvframe.toolkit.protocols import Solver
 
 
@@ -37,6 +38,12 @@ def candidates(
         subject = "no method has the" if method == "auto" else f"{method} has no"
         raise InputError(f"{subject} option {unknown!r}; {_hint(unknown, known)}")
     return [Choice(solver, _typed_options(solver, options)) for solver in able]
+
+
+def has_option(method: object, name: str) -> bool:
+    """Whether this is the name of an installed method with such an option."""
+    solver = catalogue().solvers.get(method) if isinstance(method, str) else None
+    return solver is not None and name in _option_names(solver)
 
 
 def _hint(word: object, known: Sequence[str]) -> str:

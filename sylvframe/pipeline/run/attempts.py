@@ -11,9 +11,10 @@ from sylvframe.parallel.warning import warn
 from sylvframe.pipeline.choose import Ranked, refusal
 from sylvframe.pipeline.guess import Guess
 from sylvframe.pipeline.outcome import Outcome, Run
+from sylvframe.pipeline.plugins.options import Choice
 from sylvframe.pipeline.request import Request, Setup
 from sylvframe.pipeline.run.iteration import Iteration
-from sylvframe.pipeline.verify.conditioning import require_regular
+from sylvframe.pipeline.verify.conditioning import Examiner, require_regular
 from sylvframe.problem import Problem
 
 
@@ -45,9 +46,9 @@ def run(
             if latest.history:
                 setup.last_methods[problem.full] = name
             break
-        if latest.outcome is Outcome.STOPPED or len(latest.history) == request.max_iterations:
-            break  # a limit that the user has set ends the whole solve
-        complaints.append(latest.shortfall(problem.tol))
+        if _ends_the_search(latest, request, problem, choice):
+            break
+        complaints.append(latest.shortfall(problem.tol, problem.accuracy))
         if latest.outcome is Outcome.TOO_SLOW:
             waiting.append(Ranked(math.inf, choice))  # it gets another turn if all others fail
 
@@ -55,3 +56,12 @@ def run(
         require_regular(problem, setup.installed)
         raise refusal(setup, problem, complaints, [method.choice for method in methods])
     return runs
+
+
+def _ends_the_search(failure: Run, request: Request, problem: Problem, choice: Choice) -> bool:
+    """Whether the user has set the limit that it met, or no other method could do better."""
+    if failure.outcome is Outcome.STOPPED or len(failure.history) == request.max_iterations:
+        return True
+    # Schur forms are backward stable. Only graded coefficients may suit a sparse method better.
+    conclusive = isinstance(choice.solver, Examiner) and not problem.graded
+    return conclusive and failure.outcome is Outcome.NO_DIGIT

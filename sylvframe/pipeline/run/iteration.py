@@ -18,7 +18,8 @@ from sylvframe.parallel.ranks import Ranks, breakdowns
 from sylvframe.pipeline.outcome import Checked, Outcome, Run
 from sylvframe.pipeline.plugins.options import Choice
 from sylvframe.pipeline.request import Request
-from sylvframe.pipeline.verify.residual import check_answer, is_limited_by_rounding
+from sylvframe.pipeline.verify.residual import check_answer
+from sylvframe.pipeline.verify.standards import judged, meets_aim
 from sylvframe.problem import Problem
 from sylvframe.toolkit.protocols import Step
 
@@ -53,7 +54,7 @@ class Iteration:
     def run(self, guess: Checked | None, cost_of_next: float) -> Run:
         """Iterate to the end, unless the next method would be faster from the start."""
         self._best = None if guess is None else _Best(guess)
-        if self._converged():
+        if self._suffices():
             return self._finished(Outcome.CONVERGED, "the guess met the tolerance")
         steps = self._choice.solver.iterate(self._problem, self._choice.options)
         try:
@@ -67,20 +68,11 @@ class Iteration:
             if isinstance(steps, Generator):
                 steps.close()
         best = self._best
-        if best is None or (best.answer.uncut_residual > 1 and best.settled is None):
+        if best is None or (_is_worse_than_zero(best.answer) and best.settled is None):
             best = self._best = _Best(check_answer(self._problem, _zero(self._problem)))
-        return self._finished(*self._outcome(best))
-
-    def _outcome(self, best: _Best) -> tuple[Outcome, str]:
         if best.settled:
-            return Outcome.CONVERGED, "it settled on an answer of this rank"
-        if self._converged():
-            cut = best.answer.residual > self._problem.tol
-            return Outcome.CONVERGED, "it met the tolerance" + " before the cut to this rank" * cut
-        # A solver that was interrupted might have done better, whatever rounding could explain.
-        if self._ending is Outcome.STAGNATED and self._limited_by_rounding():
-            return Outcome.LIMITED_BY_ROUNDING, "rounding allows no better"
-        return self._ending, self._reason
+            return self._finished(Outcome.CONVERGED, "it settled on an answer of this rank")
+        return self._finished(*judged(self._problem, best.answer, self._ending, self._reason))
 
     def _finished(self, outcome: Outcome, reason: str) -> Run:
         assert self._best is not None
@@ -94,12 +86,11 @@ class Iteration:
             history=tuple(self._history),
         )
 
-    def _converged(self) -> bool:
-        best, tol = self._best, self._problem.tol
-        return best is not None and bool(best.settled or best.answer.uncut_residual <= tol)
-
-    def _limited_by_rounding(self) -> bool:
-        return self._best is not None and is_limited_by_rounding(self._problem, self._best.answer)
+    def _suffices(self, keeps_digits: bool = False) -> bool:
+        best = self._best
+        return best is not None and (
+            bool(best.settled) or meets_aim(self._problem, best.answer, keeps_digits)
+        )
 
     def _interrupt(self, outcome: Outcome, reason: str) -> None:
         """The first interruption is the outcome: a breakdown in the last check undoes no stop."""
@@ -112,9 +103,9 @@ class Iteration:
         threshold = _FIRST_CHECK * self._problem.tol
         for step in _guarded(steps, ranks):
             threshold = self._take(step, threshold)
-            if threshold == 0 or self._ending is Outcome.STOPPED or self._converged():
+            if threshold == 0 or self._ending is Outcome.STOPPED:
                 return
-            if self._keeps_digits(step) and self._limited_by_rounding():
+            if self._suffices(self._keeps_digits(step)):
                 return
             if len(self._history) == limit:
                 self._interrupt(Outcome.OUT_OF_ITERATIONS, f"it reached max_iterations={limit}")
@@ -173,14 +164,21 @@ class Iteration:
         if step is None:
             return math.inf
         with self._problem.event("Check"), breakdowns(self._problem.rows.ranks):
-            answer = check_answer(self._problem, step.answer(), self._keeps_digits(step))
+            answer = check_answer(
+                self._problem, step.answer(), self._keeps_digits(step), step.error
+            )
         better = self._best is None or answer.uncut_residual < self._best.answer.uncut_residual
-        if better or step.settled is not None:
+        if better or step.settled is not None or step.error is not None:
             self._best = _Best(answer, step.settled, step.details)
         return answer.uncut_residual
 
     def _keeps_digits(self, step: Step) -> bool:
         return step.keep_digits and self._may_keep_digits
+
+
+def _is_worse_than_zero(answer: Checked) -> bool:
+    """An answer with an estimate stays: rounding can give a right one a huge residual."""
+    return answer.uncut_error is None and answer.uncut_residual > 1
 
 
 def _guarded(steps: Iterator[Step], ranks: Ranks) -> Iterator[Step]:

@@ -10,56 +10,59 @@ from functools import partial
 import numpy as np
 
 from sylvframe.errors import BreakdownError
-from sylvframe.linalg.blocks import frobenius, triangle
+from sylvframe.linalg.blocks import EPS, frobenius, triangle
 from sylvframe.linalg.factors import Factors
-from sylvframe.linalg.full import adjoint, expanded, factored, norm
+from sylvframe.linalg.full import expanded, factored, norm
 from sylvframe.linalg.operators import Operator
 from sylvframe.parallel.blas import gemm, subtract
 from sylvframe.parallel.layout import Layout
 from sylvframe.parallel.ranks import Array
 from sylvframe.pipeline.outcome import Checked
 from sylvframe.problem import Problem
-from sylvframe.toolkit.refinement import MEANINGLESS
+from sylvframe.toolkit.refinement import MEANINGLESS, ROUNDING_MARGIN
 
 _ODD_FACTORS = (0.7**0.5, 0.3**0.5)  # no powers of two, so that the products round differently
-_ROUNDING_MARGIN = 100  # times `Checked.rounding`: a residual that rounding can still explain
-_TRUSTWORTHY = 1e-6  # a residual below this is accepted, however large `Checked.rounding` is
+_CUT = 0.9  # of tol or accuracy: the most by which a cut to the least rank may change X
 
 
-def check_answer(problem: Problem, X: Factors | Array, keep_digits: bool = False) -> Checked:
+def check_answer(
+    problem: Problem, X: Factors | Array, keep_digits: bool = False, error: float | None = None
+) -> Checked:
     """Bring `X` into the form of `C`, and find its residual. Collective.
 
-    Factors are cut to the least rank that keeps the tolerance, unless they `keep_digits`.
+    Factors are cut to the least rank that keeps the tolerance, unless they `keep_digits`. What
+    that takes from `X` is added to its `error`.
     """
     parts = (X.left, X.core, X.right) if isinstance(X, Factors) else (X,)
     if not problem.rows.ranks.all(all(np.isfinite(part).all() for part in parts)):
         raise BreakdownError("its answer is not finite; the solution may be too large to represent")
     if problem.full:
-        return _check_full(problem, expanded(X) if isinstance(X, Factors) else X)
+        return _check_full(problem, expanded(X) if isinstance(X, Factors) else X, error)
     if not isinstance(X, Factors):
-        X = symmetrised(problem, X)
+        X = problem.symmetrised(X)
         harmless = problem.harmless(norm(X, problem.rows))
         X = factored(X, problem.rows, problem.columns, harmless, problem.hermitian)
-    return _check_factors(problem, X, keep_digits)
+        error = _worsened(error, max(harmless, 4 * EPS))
+    # The residual of a cut answer has a high rank, which would make its correction dear.
+    awaits_correction = problem.needs_accuracy and error is None
+    return _check_factors(problem, X, keep_digits or awaits_correction, error)
 
 
-def is_limited_by_rounding(problem: Problem, answer: Checked) -> bool:
-    """Whether the residual misses `tol`, but is at rounding level and still means something."""
-    if answer.rounding >= MEANINGLESS and answer.uncut_residual > _TRUSTWORTHY:
-        return False
-    return problem.tol < answer.uncut_residual <= _ROUNDING_MARGIN * answer.rounding
+def _worsened(error: float | None, change: float) -> float | None:
+    return error and error + change
 
 
-def _check_full(problem: Problem, X: Array) -> Checked:
+def _check_full(problem: Problem, X: Array, error: float | None) -> Checked:
     rows, columns = problem.rows, problem.columns
-    X = symmetrised(problem, X)
+    X = problem.symmetrised(X)
     rounding = problem.rounding(norm(X, rows))
-    residual = uncut = _robust(partial(_full_residual, problem, X), rounding)
-    if problem.rank is not None:
-        whole = factored(X, rows, columns, 0, problem.hermitian).compress(0)
-        X = expanded(_leading(whole, problem.rank))
-        residual = _full_residual(problem, X)
-    return Checked(X, residual, uncut, rounding)
+    uncut = _robust(partial(_full_residual, problem, X), rounding)
+    if problem.rank is None:
+        return Checked(X, uncut, uncut, rounding, error, error)
+    whole = factored(X, rows, columns, 0, problem.hermitian).compress(0)
+    X = expanded(_leading(whole, problem.rank))
+    cut_error = _worsened(error, _tail(whole, problem.rank))
+    return Checked(X, _full_residual(problem, X), uncut, rounding, cut_error, error)
 
 
 def _robust(residual: Callable[[float], float], rounding: float) -> float:
@@ -78,17 +81,11 @@ def _full_residual(problem: Problem, X: Array, factor: float = 1) -> float:
         return _ratio(norm(problem.apply(X) + C, problem.rows), factor * problem.scale)
 
 
-def symmetrised(problem: Problem, X: Array) -> Array:
-    """The Hermitian part of `X`, if the solution is Hermitian. Collective."""
-    return X / 2 + adjoint(X, problem.rows, problem.rows) / 2 if problem.hermitian else X
-
-
-def _check_factors(problem: Problem, X: Factors, keep_digits: bool) -> Checked:
-    if problem.hermitian and not X.hermitian:
-        X = X.symmetrised(tol=np.inf)  # the Hermitian part has no larger residual
+def _check_factors(problem: Problem, X: Factors, keep_digits: bool, error: float | None) -> Checked:
+    X = problem.symmetrised(X)  # the Hermitian part has no larger residual
     # Every column dropped now makes the QR cheaper.
     harmless = problem.harmless(frobenius(X.core)) if X.orthonormal and not keep_digits else 0
-    X = X.compress(harmless)
+    X, error = X.compress(harmless), _worsened(error, harmless)
     rounding = problem.rounding(frobenius(X.core))
     residual = Residual(problem, X)
 
@@ -96,16 +93,29 @@ def _check_factors(problem: Problem, X: Factors, keep_digits: bool) -> Checked:
         uncut = _robust(partial(residual.relative, None), rounding)
         if problem.rank is not None:
             return problem.rank, residual.relative(problem.rank), uncut
-        if keep_digits or uncut > max(problem.tol, _ROUNDING_MARGIN * rounding):
+        if keep_digits or uncut > max(problem.tol, ROUNDING_MARGIN * rounding):
             return X.rank, uncut, uncut  # an unfinished answer stays whole, to be resumed
         # The margin lets another evaluation of the residual, rounded otherwise, meet tol too.
         aim = problem.tol - min(rounding, problem.tol / 20)
         aim = max(aim, uncut) if uncut <= problem.tol else 1.01 * uncut
-        rank = bisect_left(range(X.rank), True, key=lambda rank: residual.relative(rank) <= aim)
+        # A slow mode adds little to the residual, however large a part of X it is.
+        change = max(EPS, _CUT * min(problem.tol, problem.accuracy or 1))
+
+        def will_do(rank: int) -> bool:
+            return _tail(X, rank) <= change and residual.relative(rank) <= aim
+
+        rank = bisect_left(range(X.rank), True, key=will_do)
         return rank, uncut if rank == X.rank else residual.relative(rank), uncut
 
     rank, final, uncut = X.rows.ranks.once(cut)
-    return Checked(_leading(X, rank), final, uncut, rounding)
+    cut_error = _worsened(error, _tail(X, rank))
+    error = cut_error if problem.rank is None else error
+    return Checked(_leading(X, rank), final, uncut, rounding, cut_error, error)
+
+
+def _tail(X: Factors, rank: int) -> float:
+    """The relative part of a compressed `X` that lies beyond this rank."""
+    return frobenius(X.core.diagonal()[rank:].copy()) / (frobenius(X.core) or 1)
 
 
 def _leading(X: Factors, rank: int) -> Factors:

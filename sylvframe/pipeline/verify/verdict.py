@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 
 from sylvframe.pipeline.outcome import Outcome, Run
 from sylvframe.pipeline.request import Setup
 from sylvframe.pipeline.verify.conditioning import require_regular
+from sylvframe.pipeline.verify.standards import is_better
 from sylvframe.problem import Problem
+from sylvframe.toolkit.refinement import MEANINGLESS
 
 
 def verify(setup: Setup, problem: Problem, runs: Sequence[Run]) -> Run:
@@ -17,9 +20,11 @@ def verify(setup: Setup, problem: Problem, runs: Sequence[Run]) -> Run:
     """
     last = runs[-1]
     if last.outcome.succeeded:
-        if problem.scale == 0:  # X = 0 has no residual, but it may be one solution of many
+        # X = 0 may be one solution of many, and a huge X may owe its existence to rounded data.
+        huge = last.answer.rounding >= MEANINGLESS and not problem.graded
+        if problem.scale == 0 or huge:
             require_regular(problem, setup.installed)
         return last
     if last.outcome is not Outcome.STOPPED:  # the user who stops a solve is waiting for its end
         require_regular(problem, setup.installed)
-    return min(runs, key=lambda run: run.answer.residual)
+    return reduce(lambda best, run: run if is_better(run.answer, best.answer) else best, runs)

@@ -75,6 +75,15 @@ def test_the_frequency_response(model, any_comm):
     assert_allclose(frequency_response(on(any_comm, model), frequencies), true, rtol=1e-8)
 
 
+def test_a_small_gramian_can_be_inverted(any_comm):
+    """That of a diagonal model is a Cauchy matrix, here of the condition number 1e16."""
+    rates = np.arange(1.0, 13)
+    X = gramian(on(any_comm, Model(np.diag(-rates), np.ones(12), np.ones(12)))).X.gather()
+    assert X.rank == 12
+    last = 2 * rates[-1] * np.prod((rates[-1] + rates[:-1]) / (rates[-1] - rates[:-1])) ** 2
+    assert (X.left[-1] ** 2 / X.core.diagonal()).sum() == pytest.approx(last, rel=1e-6)
+
+
 def test_a_complex_vector_is_a_row_of_C():
     assert frequency_response(Model([[-1.0]], [1.0], [2j]), [0])[0, 0, 0] == pytest.approx(2j)
 
