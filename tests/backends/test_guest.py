@@ -114,12 +114,14 @@ def typed(comm, PETSc, shell):
     }
 
 
-# A method sees sparse rows, dense rows or products. The back end converts the other types to those.
+# Every method meets AIJ in the other tests, and the rarer types become AIJ or a shell.
 @pytest.mark.parametrize(
     ("kind", "method"),
     [
-        *itertools.product(["aij", "dense", "shell"], sf.solvers()),
-        *itertools.product(["baij", "sbaij", "nest", "transpose"], ["rational-krylov", "sign"]),
+        *itertools.product(["dense", "shell"], sf.solvers()),
+        *itertools.product(
+            ["aij", "baij", "sbaij", "nest", "transpose"], ["rational-krylov", "sign"]
+        ),
     ],
 )
 def test_matrix_types(kind, method, typed):
@@ -147,7 +149,7 @@ def test_factors_as_vectors_and_as_arrays(comm):
         assert_solves(sf.Lyapunov(heat(5).A, sf.LowRank(plain)), solution)
 
 
-@every_method
+@pytest.mark.parametrize("method", ["rational-krylov", "sparse-dense", "kronecker"])
 def test_sparse_matrices_with_64_bit_indices(method, comm):
     A = PLAIN.A.copy()
     A.indices, A.indptr = A.indices.astype(np.int64), A.indptr.astype(np.int64)

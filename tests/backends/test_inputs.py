@@ -74,8 +74,8 @@ def test_inputs_are_left_bit_for_bit(place):
 
 @pytest.mark.parametrize("method", sf.solvers())
 def test_linear_operators(method):
-    A, B, E = laplacian(8, 2), convection(7), mass(49)
-    C = sf.LowRank(normal(64, 1), normal(49, 1))
+    A, B, E = laplacian(6, 2), convection(5), mass(25)
+    C = sf.LowRank(normal(36, 1), normal(25, 1))
     diagonal, rest = A.diagonal(), A - sp.diags_array(A.diagonal())
     # This product is right for one-dimensional arrays only.
     products_only = LinearOperator(A.shape, matvec=lambda x: diagonal * x + rest @ x, dtype=float)

@@ -5,8 +5,6 @@ import scipy.sparse as sp
 import sylvframe as sf
 from helpers import distance, normal
 
-pytestmark = pytest.mark.ranks
-
 
 @pytest.fixture
 def spread(place):
@@ -16,6 +14,7 @@ def spread(place):
     return spread
 
 
+@pytest.mark.ranks
 def test_to_dense(spread):
     left, core, right = normal(7, 2), normal(2, 3), normal(5, 3)
     X = spread(sf.LowRank(left, right, core))
@@ -33,6 +32,7 @@ def test_a_core_may_be_a_diagonal_or_a_number():
 
 
 @pytest.mark.parametrize(("tol", "rank"), [(0.5, 1), (2e-5, 5), (2e-13, 13), (2, 0)])
+@pytest.mark.ranks
 def test_compress_finds_the_least_rank(tol, rank, spread):
     U, W = (np.linalg.qr(normal(n, 15, n))[0] for n in (40, 30))
     mixing = np.linalg.qr(normal(15, 15))[0]
@@ -53,6 +53,7 @@ def test_compress_of_many_dependent_columns(kind, columns, spread):
     assert distance(short.to_dense(), Z @ Z.T) < 2e-13
 
 
+@pytest.mark.ranks
 def test_factor_where_cholesky_fails(spread):
     index = np.arange(1, 31)
     X = 1 / np.add.outer(index, index)
@@ -62,6 +63,7 @@ def test_factor_where_cholesky_fails(spread):
     assert distance(sf.LowRank(Z).to_dense(), X) < 1e-14
 
 
+@pytest.mark.ranks
 def test_factor_refuses_what_has_none(spread):
     with pytest.raises(sf.InputError, match="negative eigenvalue"):
         spread(sf.LowRank(normal(6, 2), core=[1, -1])).factor()

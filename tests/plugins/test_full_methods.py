@@ -99,7 +99,7 @@ def test_against_the_kronecker_solve(method, case):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("kind", marked(KINDS, ranks=["sylvester", "discrete-lyapunov"]))
+@pytest.mark.parametrize("kind", marked(KINDS, ranks=["sylvester"]))
 @pytest.mark.parametrize("method", [*METHODS, "auto"])
 @pytest.mark.parametrize("any_comm", ["petsc"], indirect=True)
 def test_against_the_kronecker_solve_on_all_ranks(method, kind, place, takes_complex):

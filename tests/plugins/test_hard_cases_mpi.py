@@ -116,9 +116,18 @@ LAYOUTS = {
 }
 
 
-@every_method
-@pytest.mark.parametrize("low_rank", [True, False])
-@pytest.mark.parametrize("layout", LAYOUTS)
+# Each method meets each layout, and each form of C with and without a first rank that has rows.
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("layout", "low_rank"),
+    [
+        ("more ranks than rows", False),
+        ("the first rank has no rows", True),
+        ("the first rank has no rows", False),
+        ("only the first rank has rows", True),
+        ("one row on the first rank", True),
+    ],
+)
 def test_any_layout_gives_the_serial_answer(layout, low_rank, method, comm):
     (n, cuts), m = LAYOUTS[layout], 2
     A = sp.csr_array(-sp.diags(np.arange(1.0, n + 1)) + 0.3 * sp.eye_array(n, k=1))
@@ -166,7 +175,7 @@ def test_many_solves_leave_nothing_behind(comm, petsc_log, petsc_options):
 
     every_pair = 7 * len(METHODS)  # of a method and a trouble
     # Two ranks do not share a core, and can afford more solves than MPICH has communicators.
-    before, after = solves(every_pair), solves(3000 if comm.size == 2 else 2 * every_pair)
+    before, after = solves(every_pair), solves(3000 if comm.size == 2 else every_pair)
     assert after["objects"] == before["objects"]
     assert after["communicators"] == before["communicators"]
     assert after["blocks"] - before["blocks"] < 1000

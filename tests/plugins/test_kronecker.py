@@ -12,6 +12,7 @@ from helpers import (
     full,
     kronecker_solution,
     laplacian,
+    marked,
     mass,
     normal,
     whole,
@@ -40,8 +41,9 @@ def test_any_number_of_terms(count, low_rank, place, takes_complex):
 
 
 @pytest.mark.parametrize("preconditioner", ["direct", "multigrid", "ilu", "separable", "none"])
-@pytest.mark.parametrize("kind", ["symmetric", "unsymmetric", "complex"])
-@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "kind", marked(["symmetric", "unsymmetric", "complex"], ranks=["symmetric"])
+)
 def test_each_preconditioner(kind, preconditioner, place, any_comm, takes_complex):
     equation = three_terms(skew=0 if kind == "symmetric" else 0.5)
     if kind == "complex" and takes_complex:

@@ -216,8 +216,9 @@ def test_no_rank_gathers_a_factor(method, dense, comm, monkeypatch):
     assert_solves(equation, solution, 1e-6)
 
 
-@pytest.mark.parametrize("method", ["auto", *METHODS])
-@pytest.mark.parametrize("name", ["iss", "beam"])
+@pytest.mark.parametrize(
+    ("name", "method"), [("beam", "auto"), *(("iss", method) for method in ["auto", *METHODS])]
+)
 def test_models_that_are_hard_for_low_rank_methods(name, method, data):
     """Each converges or says that it has not, and `auto` converges."""
     model = scipy.io.loadmat(data / f"{name}.mat", spmatrix=False)

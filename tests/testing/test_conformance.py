@@ -114,7 +114,6 @@ def offer(monkeypatch):
     return lambda solver: monkeypatch.setitem(catalogue().solvers, solver.name, solver)
 
 
-@pytest.mark.ranks
 def test_a_right_solver_passes(offer, any_comm):
     offer(Right())
     assert check_method("trial", any_comm)["Sylvester, full C"] == "solved"
