@@ -60,6 +60,7 @@ class Sign:
         except UnsuitableMethodError as error:
             return Assessment(declined=str(error))
         step = _step_time(problem, shared) * (_SOLVES if problem.reused else 1)
+        step *= 2 if problem.full and problem.wants_error else 1  # a correction iterates again
         grounds = f"{steps} steps with dense inverses, of order up to {max(n, m):,}"
         return Assessment(cost=(steps + 1) * step * TIME.arithmetic(problem.real), grounds=grounds)
 

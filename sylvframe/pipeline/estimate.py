@@ -21,9 +21,7 @@ from sylvframe.pipeline.run.iteration import Iteration
 from sylvframe.pipeline.verify.residual import check_answer
 from sylvframe.pipeline.verify.standards import judged, meets_aim
 from sylvframe.problem import Problem
-from sylvframe.toolkit.refinement import corrections, size_of
-
-_CORRECTION_TOL = 1e-4  # the relative residual of a correction
+from sylvframe.toolkit.refinement import CORRECTION_TOL, corrections, size_of
 
 
 def estimate(setup: Setup, request: Request, problem: Problem, run: Run) -> Run:
@@ -35,7 +33,7 @@ def estimate(setup: Setup, request: Request, problem: Problem, run: Run) -> Run:
         return run
     choice = next(choice for choice in setup.candidates if choice.solver.name == run.method)
     answer, cause = run.answer, "its residual overflows"
-    solve = partial(_correction, problem, choice, request, size_of(problem, answer.X))
+    solve = partial(_correction, problem, choice, request)
     try:
         for X, error in corrections(problem, answer.X, solve):  # type: ignore[type-var]
             with problem.event("Check"):
@@ -57,16 +55,12 @@ def estimate(setup: Setup, request: Request, problem: Problem, run: Run) -> Run:
 
 
 def _correction(
-    problem: Problem, choice: Choice, request: Request, size: float, R: Factors | Array
+    problem: Problem, choice: Choice, request: Request, R: Factors | Array
 ) -> Factors | Array:
-    """The solution for the residual `R` of an answer of this `size`."""
-    if isinstance(R, Factors):
-        # What lies below the rounding errors of R would only make its factors wide.
-        noise = problem.rounding(size) * problem.scale / (R.norm() or 1)
-        R = R.compress(min(0.1, max(_CORRECTION_TOL, noise)))
+    """The solution for the constant term `R`."""
     if size_of(problem, R) == 0:
         return R
-    inner = problem.with_constant(R, _CORRECTION_TOL)
+    inner = problem.with_constant(R, CORRECTION_TOL)
     quiet = replace(request, max_iterations=None, monitor=None)
     run = Iteration(inner, choice, quiet, named=False).run(None, math.inf)
     if not run.outcome.succeeded:

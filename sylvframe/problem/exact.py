@@ -20,9 +20,10 @@ from sylvframe.parallel.layout import Layout
 from sylvframe.parallel.ranks import Array
 from sylvframe.problem.coefficients import Coefficients
 
-# Bits of the products, for an X of one part and of two. Refinement can converge at condition
-# numbers far above 1 / ε, and the residual's own error is magnified by as much.
-_PRECISIONS = {1: 92, 2: 140}
+# Bits of the products. Refinement can converge at condition numbers far above 1 / ε, and the
+# residual's own error is magnified by as much. A first residual mostly shows whether to go on.
+_FIRST_OF_LARGE, _FIRST, _LATER = 72, 92, 140
+_LARGE = 200  # from this order on, the products take longer than the calls
 
 
 def exact_residual(
@@ -32,7 +33,9 @@ def exact_residual(
 
     With `hermitian`, `X` must be so exactly, and `R X Lᴴ` is taken from `L X Rᴴ`.
     """
-    rows, columns, precision = coefficients.rows, coefficients.columns, _PRECISIONS[len(X.parts)]
+    rows, columns = coefficients.rows, coefficients.columns
+    first = _FIRST if max(rows.size, columns.size) < _LARGE else _FIRST_OF_LARGE
+    precision = first if len(X.parts) == 1 else _LATER
     turn = partial(adjoint, rows=rows, columns=columns)
     turn_back = partial(adjoint, rows=columns, columns=rows)
 

@@ -197,15 +197,11 @@ class Problem:
         R = Factors(U, block_diag(C.core, *(sign * X.core for sign in signs)), W, X.rows, X.columns)
         return R.symmetrised(tol=np.inf) if self.hermitian else R
 
-    def accurate_residual(self, X: Form, rest: Array | None = None) -> Form:
-        """The `residual` of a `symmetrised` answer, in extended precision if that is full.
+    def exact_residual(self, X: Array, rest: Array | None = None) -> Array:
+        """The `residual` of a full, `symmetrised` answer, in extended precision.
 
         With the `rest` that rounding has taken from `X`, the precision is higher still.
         """
-        if isinstance(X, Factors):
-            R = self.residual(X)
-            assert isinstance(R, Factors)
-            return R.compress(0)
         C = self.constant if self.factors is None or not self.scale else self.factors
         whole = Extended((X,) if rest is None else (X, rest))
         return self.symmetrised(exact_residual(self._coefficients, C, whole, self.hermitian))

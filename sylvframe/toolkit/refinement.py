@@ -13,6 +13,8 @@ from sylvframe.linalg.blocks import EPS
 from sylvframe.linalg.extended import two_sum
 from sylvframe.linalg.factors import Factors
 from sylvframe.linalg.full import added, norm
+from sylvframe.linalg.sketch import noise
+from sylvframe.parallel.layout import Layout
 from sylvframe.parallel.ranks import Array
 from sylvframe.problem import Problem
 from sylvframe.problem.problem import Form
@@ -24,10 +26,13 @@ NO_DIGIT = 0.1
 """A relative error from which an answer has no correct digit."""
 ROUNDING_MARGIN = 100
 """Times `Problem.rounding`: the largest residual that rounding can still explain."""
+CORRECTION_TOL = 1e-4
+"""The relative residual to which a correction is computed, unless a method solves exactly."""
 
 _MOST_CORRECTIONS = 40
 _SLOWEST = 0.8  # the most that a correction may be of the one before it
 _EVIDENCE = 1e-3  # of the first correction: a later one this small shows that refinement converges
+_PROBES = 2  # random vectors for the rounding errors of factors: one alone may miss a slow mode
 _MOST_INFLATION = 1e3  # of the error over the last correction, where corrections do not shrink
 
 
@@ -97,8 +102,11 @@ def corrections(
     """
     before = X = problem.symmetrised(X)
     rest, last, first_size, last_size = None, None, 0.0, math.inf
-    for _ in range(_MOST_CORRECTIONS):
-        R = problem.accurate_residual(X, rest)
+    for number in range(_MOST_CORRECTIONS):
+        if isinstance(X, Factors):
+            R = _residual_with_its_doubt(problem, X, seed=number)
+        else:
+            R = problem.exact_residual(X, rest)
         if not math.isfinite(size_of(problem, R)):
             return
         D = problem.symmetrised(solve(R))
@@ -119,7 +127,7 @@ def corrections(
         if isinstance(X, Factors) or rest is not None:
             before, last, last_size = X, D, size
         if isinstance(X, Factors):
-            X = added(X, D)
+            X = added(X, D).compress(0)
         else:  # the rounding errors of X would be magnified in every later correction
             X, rest = two_sum(X, D if rest is None else rest + D)
         yield X, _share(problem, size, whole)
@@ -135,6 +143,32 @@ def error_of(problem: Problem, X: Array, solve: Callable[[Array], Array]) -> flo
 def size_of(problem: Problem, X: Factors | Array) -> float:
     """The Frobenius norm of an answer or a residual in either form. Collective."""
     return X.norm() if isinstance(X, Factors) else norm(X, problem.rows)
+
+
+def _residual_with_its_doubt(problem: Problem, X: Factors, seed: int) -> Factors:
+    """The residual of a compressed `X`, plus random terms as large as its own rounding errors.
+
+    It is computed in double precision, and may show nothing of an error that is far above that.
+    The solution for the random terms is as large as such an error can be.
+    """
+    R, doubt = problem.residual(X), problem.rounding(X.norm()) * problem.scale
+    assert isinstance(R, Factors)
+    R = R.compress(0)
+    # What is far below either the residual or the doubt would only make the factors wide.
+    R = R.compress(min(1, max(CORRECTION_TOL, doubt / 10 / (R.norm() or 1))))
+    if X.rank == 0:
+        return R
+
+    def block(factor: Array, layout: Layout, seed: int) -> Array:
+        columns = [noise(layout, _PROBES * seed + k) for k in range(_PROBES)]
+        return np.hstack([factor[:, :1], math.sqrt(3 / layout.size) * np.hstack(columns)])
+
+    # A rounding error in one factor of a term is multiplied by the other, which is mostly X's.
+    left = block(X.left, X.rows, 2 * seed)
+    right = left if X.hermitian else block(X.right, X.columns, 2 * seed + 1)
+    core = np.diag([0.0] + [doubt] * _PROBES)
+    core[0, 1:] = core[1:, 0] = doubt
+    return added(R, Factors(left, core, right, X.rows, X.columns)).compress()
 
 
 def _is_unproven(problem: Problem, size: float) -> bool:

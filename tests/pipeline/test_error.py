@@ -147,6 +147,20 @@ def test_accuracy_on_a_large_unsymmetric_equation(place):
     assert_knows_its_error(fine, true, 1e-7)
 
 
+@pytest.mark.parametrize("method", LOW_RANK)
+def test_a_residual_of_factors_that_rounds_to_zero_proves_no_accuracy(method):
+    """The condition number is so large that such a residual leaves room for a large error."""
+    S = np.array([[1, 1], [1, 1.01]])
+    A = S @ np.diag([-1, -1e-6]) @ np.linalg.inv(S)
+    hard = sf.Sylvester(A, A, sf.LowRank([1.0, 2], [1.0, -1]))
+    with pytest.raises(sf.NotConvergedError) as raised:
+        sf.solve(hard, method, tol=1e-3, accuracy=1e-12)
+    answer = raised.value.solution
+    assert (
+        answer.error is None or distance(whole(answer.X), true_solution(hard)) < 10 * answer.error
+    )
+
+
 def test_a_guess_that_meets_tol_is_improved_to_the_accuracy(place):
     small, true = place(heat(3)), true_solution(heat(3))
     guess = sf.solve(small, "adi", tol=1e-3)
