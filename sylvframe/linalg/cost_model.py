@@ -1,8 +1,8 @@
 """The one model of run times, on which `auto`, the pole groups and the choice of shifts rest.
 
 A method counts its work, and multiplies the counts by the terms here. It never reads a clock, so
-all ranks decide alike and runs repeat. The terms are fitted to timings on two cores, and are good
-to a factor of about three; `benchmarks/run costs` fits them to another machine.
+all ranks decide alike and runs repeat. The terms come from timings on two cores, and only their
+ratios matter. `benchmarks/run costs` shows how far the forecasts are off, and fits the terms anew.
 """
 
 from __future__ import annotations

@@ -46,7 +46,8 @@ class Extended:
             for index in range(min(len(parts), most - 1)):
                 parts[index], term = two_sum(parts[index], term)
             parts[most - 1 :] = [sum(parts[most - 1 :], term)]
-        return cls(tuple(parts))
+        # Every rank has as many parts, however few terms it has had: each takes a collective call.
+        return cls((*parts, *[np.zeros_like(parts[0])] * (most - len(parts))))
 
     def mapped(self, exact: Callable[[Array], Array]) -> Extended:
         """The image under a linear map that does not round, such as the adjoint."""

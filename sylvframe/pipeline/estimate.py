@@ -21,7 +21,7 @@ from sylvframe.pipeline.run.iteration import Iteration
 from sylvframe.pipeline.verify.residual import check_answer
 from sylvframe.pipeline.verify.standards import judged, meets_aim
 from sylvframe.problem import Problem
-from sylvframe.toolkit.refinement import CORRECTION_TOL, corrections, size_of
+from sylvframe.toolkit.corrections import CORRECTION_TOL, corrections, size_of
 
 
 def estimate(setup: Setup, request: Request, problem: Problem, run: Run) -> Run:
@@ -32,7 +32,7 @@ def estimate(setup: Setup, request: Request, problem: Problem, run: Run) -> Run:
     if not (due and run.outcome.succeeded and run.answer.error is None):
         return run
     choice = next(choice for choice in setup.candidates if choice.solver.name == run.method)
-    answer, cause = run.answer, "its residual overflows"
+    answer, cause = run.answer, None
     solve = partial(_correction, problem, choice, request)
     try:
         for X, error in corrections(problem, answer.X, solve):  # type: ignore[type-var]
@@ -43,8 +43,10 @@ def estimate(setup: Setup, request: Request, problem: Problem, run: Run) -> Run:
     except SylvframeError as failure:
         cause = str(failure)
     if answer.error is not None:
-        outcome, reason = judged(problem, answer, Outcome.STAGNATED, "its corrections have stalled")
+        ending = Outcome.BROKE_DOWN if cause else Outcome.STAGNATED
+        outcome, reason = judged(problem, answer, ending, cause or "its corrections have stalled")
         return replace(run, answer=answer, outcome=outcome, reason=reason)
+    cause = cause or "its residual overflows"
     # Graded coefficients make the rounding level so high that it would excuse any answer.
     if asked or (problem.graded and run.outcome is Outcome.LIMITED_BY_ROUNDING):
         reason = f"its error could not be estimated: {cause}"
@@ -61,8 +63,10 @@ def _correction(
     if size_of(problem, R) == 0:
         return R
     inner = problem.with_constant(R, CORRECTION_TOL)
-    quiet = replace(request, max_iterations=None, monitor=None)
-    run = Iteration(inner, choice, quiet, named=False).run(None, math.inf)
+    # Corrections to an accuracy may take long, so the monitor has to be able to stop them.
+    monitor = request.monitor if problem.needs_accuracy else None
+    request = replace(request, max_iterations=None, monitor=monitor)
+    run = Iteration(inner, choice, request, named=False).run(None, math.inf)
     if not run.outcome.succeeded:
         raise BreakdownError(f"on a correction, {run.reason}")
     return run.answer.X

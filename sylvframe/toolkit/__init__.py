@@ -20,9 +20,10 @@ from sylvframe.toolkit.assessment import (
     require_regular_masses,
     screen_low_rank,
 )
+from sylvframe.toolkit.corrections import corrections, error_of, size_of
 from sylvframe.toolkit.interpolation import Relaxation, movement, substitute
 from sylvframe.toolkit.protocols import IterationState
-from sylvframe.toolkit.refinement import corrections, error_of, refined, size_of
+from sylvframe.toolkit.refinement import refined
 from sylvframe.toolkit.shifts import Pair, strategy_for
 from sylvframe.toolkit.space import Images, Space
 from sylvframe.toolkit.spectrum import HalfPlane, lowest_shift, solve_mass, spectra

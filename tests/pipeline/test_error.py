@@ -161,6 +161,19 @@ def test_a_residual_of_factors_that_rounds_to_zero_proves_no_accuracy(method):
     )
 
 
+def test_the_monitor_can_stop_the_corrections(place):
+    steps = []
+
+    def monitor(step):
+        if steps and step.iteration == 1:
+            raise sf.StopSolving("time is up")
+        steps.append(step)
+
+    with pytest.raises(sf.NotConvergedError, match="time is up") as raised:
+        sf.solve(place(heat()), "adi", tol=1e-3, accuracy=1e-9, monitor=monitor)
+    assert raised.value.solution.residual <= 1e-3
+
+
 def test_a_guess_that_meets_tol_is_improved_to_the_accuracy(place):
     small, true = place(heat(3)), true_solution(heat(3))
     guess = sf.solve(small, "adi", tol=1e-3)

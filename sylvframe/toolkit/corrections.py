@@ -1,0 +1,128 @@
+"""Correcting an answer by the solution for its residual, whose size estimates the error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from sylvframe.linalg.blocks import EPS
+from sylvframe.linalg.extended import two_sum
+from sylvframe.linalg.factors import Factors
+from sylvframe.linalg.full import added, norm
+from sylvframe.linalg.sketch import noise
+from sylvframe.parallel.layout import Layout
+from sylvframe.parallel.ranks import Array
+from sylvframe.problem import Problem
+from sylvframe.problem.problem import Form
+
+MEANINGLESS = 1e-3
+"""A relative residual, true or that of rounding alone, that says nothing of an answer's error."""
+NO_DIGIT = 0.1
+"""A relative error from which an answer has no correct digit."""
+ROUNDING_MARGIN = 100
+"""Times `Problem.rounding`: the largest residual that rounding can still explain."""
+CORRECTION_TOL = 1e-4
+"""The relative residual to which a correction is computed, unless a method solves exactly."""
+
+_MOST_CORRECTIONS = 40
+_SLOWEST = 0.8  # the most that a correction may be of the one before it
+_EVIDENCE = 1e-3  # of the first correction: a later one this small shows that refinement converges
+_PROBES = 2  # random vectors for the rounding errors of factors: one alone may miss a slow mode
+_MOST_INFLATION = 1e3  # of the error over the last correction, where corrections do not shrink
+
+
+def corrections(
+    problem: Problem, X: Form, solve: Callable[[Form], Form]
+) -> Iterator[tuple[Form, float]]:
+    """Ever better answers `X + solve(residual)`, each with an estimate of its relative error.
+
+    The estimate is the size of the correction, and so errs on the safe side while corrections
+    shrink. Once they do not, the last pair is the best answer with a larger estimate. There is no
+    pair if the first residual overflows. Collective.
+    """
+    before = X = problem.symmetrised(X)
+    rest, last, first_size, last_size = None, None, 0.0, math.inf
+    for number in range(_MOST_CORRECTIONS):
+        if isinstance(X, Factors):
+            R = _residual_with_its_doubt(problem, X, seed=number)
+        else:
+            R = problem.exact_residual(X, rest)
+        if not math.isfinite(size_of(problem, R)):
+            return
+        D = problem.symmetrised(solve(R))
+        size, whole = size_of(problem, D), size_of(problem, X)
+        first_size = first_size or size
+        if last is not None and not size < _SLOWEST * last_size:
+            # Corrections that change by the share s of themselves add up to 1 / s times as much.
+            change = size_of(problem, added(D, last, -1)) / last_size
+            error = max(size, last_size) / max(min(1, change), 1 / _MOST_INFLATION)
+            X = X if size < last_size else before
+            if not size < _EVIDENCE * first_size and _is_unproven(problem, whole):
+                error = max(error, NO_DIGIT * size_of(problem, X))
+            yield X, _share(problem, error, size_of(problem, X))
+            return
+        if not math.isfinite(size):
+            return
+        # The first residual of a full X has fewer digits, so its correction sets no standard.
+        if isinstance(X, Factors) or rest is not None:
+            before, last, last_size = X, D, size
+        if isinstance(X, Factors):
+            X = added(X, D).compress(0)
+        else:  # the rounding errors of X would be magnified in every later correction
+            X, rest = two_sum(X, D if rest is None else rest + D)
+        yield X, _share(problem, size, whole)
+        if size <= 2 * EPS * whole:
+            return
+
+
+def error_of(problem: Problem, X: Array, solve: Callable[[Array], Array]) -> float | None:
+    """An estimate of the relative error of `X`, from one correction. Collective."""
+    return next((error for _, error in corrections(problem, X, solve)), None)
+
+
+def size_of(problem: Problem, X: Factors | Array) -> float:
+    """The Frobenius norm of an answer or a residual in either form. Collective."""
+    return X.norm() if isinstance(X, Factors) else norm(X, problem.rows)
+
+
+def _residual_with_its_doubt(problem: Problem, X: Factors, seed: int) -> Factors:
+    """The residual of a compressed `X`, plus random terms as large as its own rounding errors.
+
+    It is computed in double precision, and may show nothing of an error that is far above that.
+    The solution for the random terms is as large as such an error can be.
+    """
+    R, doubt = problem.residual(X), problem.rounding(X.norm()) * problem.scale
+    assert isinstance(R, Factors)
+    R = R.compress(0)
+    # What is far below either the residual or the doubt would only make the factors wide.
+    R = R.compress(min(1, max(CORRECTION_TOL, doubt / 10 / (R.norm() or 1))))
+    if X.rank == 0:
+        return R
+
+    def block(factor: Array, layout: Layout, seed: int) -> Array:
+        columns = [noise(layout, _PROBES * seed + k) for k in range(_PROBES)]
+        return np.hstack([factor[:, :1], math.sqrt(3 / layout.size) * np.hstack(columns)])
+
+    # A rounding error in one factor of a term is multiplied by the other, which is mostly X's.
+    left = block(X.left, X.rows, 2 * seed)
+    right = left if X.hermitian else block(X.right, X.columns, 2 * seed + 1)
+    core = np.diag([0.0] + [doubt] * _PROBES)
+    core[0, 1:] = core[1:, 0] = doubt
+    return added(R, Factors(left, core, right, X.rows, X.columns)).compress()
+
+
+def _is_unproven(problem: Problem, size: float) -> bool:
+    """Whether only converging corrections could vouch for an answer of this norm.
+
+    The solver may then be wrong on whole modes, and so miss their error as well.
+    """
+    return problem.graded or problem.rounding(size) >= MEANINGLESS
+
+
+def _share(problem: Problem, error: float, size: float) -> float:
+    """The relative error, which is at least that of rounding, unless the solution is zero."""
+    if size == 0:
+        return math.inf if problem.scale else 0.0
+    return max(error / size, EPS) if math.isfinite(error) else math.inf
