@@ -21,7 +21,7 @@ from sylvframe.pipeline.run.iteration import Iteration
 from sylvframe.pipeline.verify.residual import check_answer
 from sylvframe.pipeline.verify.standards import judged, meets_aim
 from sylvframe.problem import Problem
-from sylvframe.toolkit.corrections import CORRECTION_TOL, corrections, size_of
+from sylvframe.toolkit.correction import CORRECTION_TOL, corrections, size_of
 
 
 def estimate(setup: Setup, request: Request, problem: Problem, run: Run) -> Run:

@@ -20,7 +20,7 @@ from sylvframe.toolkit.assessment import (
     require_regular_masses,
     screen_low_rank,
 )
-from sylvframe.toolkit.corrections import corrections, error_of, size_of
+from sylvframe.toolkit.correction import corrections, error_of, size_of
 from sylvframe.toolkit.interpolation import Relaxation, movement, substitute
 from sylvframe.toolkit.protocols import IterationState
 from sylvframe.toolkit.refinement import refined

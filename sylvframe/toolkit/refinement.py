@@ -12,7 +12,7 @@ import numpy as np
 from sylvframe.linalg.full import norm
 from sylvframe.parallel.ranks import Array
 from sylvframe.problem import Problem
-from sylvframe.toolkit.corrections import MEANINGLESS, NO_DIGIT, ROUNDING_MARGIN, corrections
+from sylvframe.toolkit.correction import MEANINGLESS, NO_DIGIT, ROUNDING_MARGIN, corrections
 from sylvframe.toolkit.protocols import Step
 
 

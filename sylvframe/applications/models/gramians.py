@@ -20,7 +20,7 @@ from sylvframe.parallel.warning import warn
 from sylvframe.pipeline.calls import solve
 from sylvframe.pipeline.plugins.registry import shared_solvers
 from sylvframe.toolkit import EPS, Array, frobenius, gemm
-from sylvframe.toolkit.corrections import NO_DIGIT
+from sylvframe.toolkit.correction import NO_DIGIT
 
 Kind = Literal["controllability", "observability", "cross"]
 KINDS = ("controllability", "observability", "cross")

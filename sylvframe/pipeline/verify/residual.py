@@ -19,7 +19,7 @@ from sylvframe.parallel.layout import Layout
 from sylvframe.parallel.ranks import Array
 from sylvframe.pipeline.outcome import Checked
 from sylvframe.problem import Problem
-from sylvframe.toolkit.corrections import MEANINGLESS, ROUNDING_MARGIN
+from sylvframe.toolkit.correction import MEANINGLESS, ROUNDING_MARGIN
 
 _ODD_FACTORS = (0.7**0.5, 0.3**0.5)  # no powers of two, so that the products round differently
 _CUT = 0.9  # of tol or accuracy: the most by which a cut to the least rank may change X

@@ -5,7 +5,7 @@ from __future__ import annotations
 from sylvframe.linalg.blocks import EPS
 from sylvframe.pipeline.outcome import Checked, Outcome
 from sylvframe.problem import Problem
-from sylvframe.toolkit.corrections import MEANINGLESS, NO_DIGIT, ROUNDING_MARGIN
+from sylvframe.toolkit.correction import MEANINGLESS, NO_DIGIT, ROUNDING_MARGIN
 
 DOUBTFUL = 1e-6
 """A residual or an error below this needs no excuse, whatever the tolerance is."""

@@ -10,7 +10,7 @@ from sylvframe.pipeline.request import Setup
 from sylvframe.pipeline.verify.conditioning import require_regular
 from sylvframe.pipeline.verify.standards import is_better
 from sylvframe.problem import Problem
-from sylvframe.toolkit.corrections import MEANINGLESS
+from sylvframe.toolkit.correction import MEANINGLESS
 
 
 def verify(setup: Setup, problem: Problem, runs: Sequence[Run]) -> Run:
