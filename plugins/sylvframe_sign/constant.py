@@ -5,10 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from sylvframe import Problem
-from sylvframe.toolkit import Array, Factors, Layout, frobenius, norm
+from sylvframe.toolkit import Array, Factors, Layout, added, frobenius, norm
 from sylvframe_sign.algebra import Algebra, Dense
 
 
@@ -94,13 +92,12 @@ def normalised(problem: Problem, algebra: Algebra, R: Factors | Array) -> tuple[
     return Full(algebra.matrix(R / size, problem.rows, problem.columns), problem.hermitian), size
 
 
-def added(X: Factors | Array | None, Y: Factors | Array) -> Factors | Array:
+def accumulated(X: Factors | Array | None, Y: Factors | Array) -> Factors | Array:
+    """The answer so far, if there is one, plus the correction `Y`."""
     if X is None:
         return Y
-    if isinstance(X, Factors):
-        assert isinstance(Y, Factors)
-        return X.plus(Y).compress()
-    return X + np.asarray(Y)
+    total = added(X, Y)
+    return total.compress() if isinstance(total, Factors) else total
 
 
 def residual(problem: Problem, X: Factors | Array) -> Factors | Array:

@@ -25,7 +25,7 @@ from sylvframe import (
 )
 from sylvframe.toolkit import EPS, TIME, Array, Factors, SingularShiftError, size_of
 from sylvframe_sign.algebra import Algebra, RowAlgebra
-from sylvframe_sign.constant import added, residual
+from sylvframe_sign.constant import accumulated, residual
 from sylvframe_sign.line import Line
 from sylvframe_sign.newton import NotSeparatedError
 from sylvframe_sign.standard import singular_mass, solutions
@@ -88,7 +88,7 @@ def _refined(problem: Problem, algebra: Algebra, shift: float) -> Iterator[Step]
     last = math.inf
     while True:
         for correction, error in solutions(problem, algebra, shift, R):
-            answer = partial(added, X, correction)
+            answer = partial(accumulated, X, correction)
             size = correction.rank if isinstance(correction, Factors) else problem.columns.size
             growth = problem.gain * size_of(problem, correction) / (problem.scale or 1)
             yield Step(

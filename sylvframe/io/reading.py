@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 from sylvframe.errors import InputError
@@ -45,7 +44,9 @@ class Reader:
             raise _missing(file, name)
         raise InputError(f"{path} holds {file.listing}; name one, as in {path}:NAME")
 
-    def model(self, source: str, needed: str, optional: str = "E") -> dict[str, Spread]:
+    def model(
+        self, source: str, needed: Sequence[str], optional: Sequence[str] = "E"
+    ) -> dict[str, Spread]:
         """Matrices by their letters, from `FILE`, `FILE:STRUCT` or `stem.A`, `stem.B`, ..."""
         path, struct = self._split(source)
         if self._ranks.once(lambda: _exists(path)):
@@ -58,15 +59,10 @@ class Reader:
 
     def sampling_time(self, source: str) -> tuple[str, float] | None:
         """The name and the value of a model's sampling time, unless it has none, or zero."""
-        path, struct = self._split(source)
         for name in _SAMPLING_TIMES:
             # What is no single number is no sampling time: `None`, or the times of a simulation.
             with suppress(InputError):
-                if self._ranks.once(lambda: _exists(path)):
-                    found = self._from_one_file(self._file(path), struct, [], [name])
-                else:
-                    files = self._ranks.once(partial(_parts, source, [], [name]))
-                    found = {k: self.matrix(str(file), k) for k, file in files.items()}
+                found = self.model(source, [], [name])
                 if name in found and found[name].shape == (1, 1):
                     rows, layout = found[name]
                     if value := layout.gather(dense(rows)).item().real:
