@@ -56,18 +56,26 @@ def eliminate(problem: Problem, exactly: bool = False) -> Simplification | None:
     """With `exactly`, penalty rows stay. Collective."""
     derived = problem.coefficients.derived
     if eliminate not in derived:
-        derived[eliminate] = _Eliminator(linear_of(problem))
-    eliminator: _Eliminator = derived[eliminate]
+        derived[eliminate] = Eliminator(linear_of(problem))
+    eliminator: Eliminator = derived[eliminate]
     return eliminator.simplification(problem, exactly)
 
 
-class _Eliminator:
+def tolerated_error(problem: Problem) -> float:
+    """The most that leaving out penalty rows may cause."""
+    limit = _TOLERATED_IF_REFINED if problem.wants_error else _TOLERATED
+    return min(_TOLERATED, problem.accuracy / 10) if problem.accuracy else limit
+
+
+class Eliminator:
     """What lasts from one constant term to the next."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, decoupled: Sequence[Array] = ()) -> None:
+        """The rows of each side that count as `decoupled` may be given."""
         sides = sides_of(problem)
         self._layouts = (problem.rows, problem.columns)[: len(sides)]
-        self._decoupled = [None if side is None else decoupled_rows(side) for side in sides]
+        found = (None if side is None else decoupled_rows(side) for side in sides)
+        self._decoupled: list[Array | None] = list(decoupled or found)
         self._penalties = find_penalty(problem, sides)
         self._kept: list[_Kept] = []
         self._derived: Derived | None = None
@@ -126,9 +134,7 @@ class _Eliminator:
         self, problem: Problem, sizes: Sequence[Array], exactly: bool
     ) -> tuple[list[Penalty | None], float]:
         """Those that can go for a `C` with rows of these `sizes`, and the error that it causes."""
-        limit = _TOLERATED_IF_REFINED if problem.wants_error else _TOLERATED
-        limit = min(_TOLERATED, problem.accuracy / 10) if problem.accuracy else limit
-        limit = 0 if exactly else limit
+        limit = 0 if exactly else tolerated_error(problem)
         excess = 1.0 if problem.quadratic is not None else self._excess(problem)
         errors = [*map(partial(_error, excess), self._penalties, sizes, self._layouts)]
         harmless = [p if e <= limit else None for p, e in zip(self._penalties, errors, strict=True)]

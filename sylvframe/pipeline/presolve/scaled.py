@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from sylvframe.linalg.blocks import EPS
 from sylvframe.linalg.factors import Factors
@@ -19,6 +18,7 @@ from sylvframe.pipeline.presolve.balancing import Scaling, power_of_two
 from sylvframe.pipeline.presolve.sides import (
     UNEVEN,
     Modified,
+    diagonal_rows,
     entries_of,
     extremes,
     rewritten,
@@ -110,9 +110,7 @@ def _scaled_identity(scaling: Scaling, layout: Layout) -> tuple[Matrix, Layout] 
     """This rank's rows of `D⁻¹ T`, unless that is the identity again. Collective."""
     if layout.ranks.all(np.array_equal(scaling.equations, scaling.unknowns)):
         return None
-    shape, diagonal = (layout.local_size, layout.size), scaling.unknowns / scaling.equations
-    columns = np.arange(layout.owned.start, layout.owned.stop)
-    return sp.csr_array((diagonal, columns, np.arange(shape[0] + 1)), shape), layout
+    return diagonal_rows(scaling.unknowns / scaling.equations, layout)
 
 
 def _back(unknowns: Weights, X: Answer) -> Answer:

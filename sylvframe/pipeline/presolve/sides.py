@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
+import scipy.sparse as sp
 
 from sylvframe.backends.operator import BuiltinOperator
 from sylvframe.equations import MultiTerm
@@ -106,6 +107,13 @@ def rewritten(
                 made[id(M), index] = new(M, index)
             matrices[name] = made[id(M), index]
     return matrices
+
+
+def diagonal_rows(diagonal: Array, layout: Layout) -> tuple[Matrix, Layout]:
+    """This rank's rows of a diagonal matrix, in the form of a new coefficient."""
+    shape = layout.local_size, layout.size
+    columns = np.arange(layout.owned.start, layout.owned.stop)
+    return sp.csr_array((diagonal, columns, np.arange(shape[0] + 1)), shape), layout
 
 
 def sources(problem: Problem) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import scipy.sparse as sp
 
 from sylvframe.backends.operator import NearNullSpace, near_null_space, set_near_null_space
+from sylvframe.equations import Equation
 from sylvframe.equations.lowrank import export_factors, parts_of
 from sylvframe.linalg.factors import Factors
 from sylvframe.linalg.pencils import BlockMap
@@ -65,14 +66,19 @@ class Derived:
     """
 
     def __init__(
-        self, origin: Problem, matrices: Mapping[str, Any], moved: Moved | None = None
+        self,
+        origin: Problem,
+        matrices: Mapping[str, Any],
+        moved: Moved | None = None,
+        kind: type[Equation] | None = None,
     ) -> None:
         """Each of the `matrices` is an operator, `None`, or this rank's rows with their layout.
 
-        New rows take the near-null space of the old ones along, by `moved`.
+        New rows take the near-null space of the old ones along, by `moved`. The equation is of
+        the `kind` of the `origin`, unless another is given.
         """
         self._backend = backend = origin.coefficients.backend
-        self._kind = type(origin.equation)
+        self._kind = kind or type(origin.equation)
         self._coefficients: Coefficients | None = None
         self._resources, self._of_constant = ExitStack(), ExitStack()
         origin.coefficients.resources.callback(self.close)

@@ -12,6 +12,7 @@ import numpy as np
 
 from sylvframe.errors import SingularEquationError
 from sylvframe.pipeline.presolve.eliminate import eliminate
+from sylvframe.pipeline.presolve.lift import lift
 from sylvframe.pipeline.presolve.recognise import recognise
 from sylvframe.pipeline.presolve.renumber import renumber
 from sylvframe.pipeline.presolve.scale import scale
@@ -94,7 +95,8 @@ def presolve(
     presolved = Presolved(given)
     if setup.presolves:
         with given.event("Presolve"):
-            steps = (recognise, partial(eliminate, exactly=exactly), renumber, scale)
+            lifting = partial(lift, setup, exactly=exactly)
+            steps = (recognise, lifting, partial(eliminate, exactly=exactly), renumber, scale)
             for step in steps[1:] if same_type else steps:
                 simpler = step(problem := presolved.problem)
                 if simpler is not None:
