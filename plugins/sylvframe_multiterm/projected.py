@@ -161,7 +161,8 @@ def _least_squares(
     product = _dot(gradient, Z).real
     while True:
         image = terms(P)
-        length = product / (frobenius(image) ** 2 or 1)
+        # The usual `product` for the numerator lets the residual grow once rounding dominates.
+        length = _dot(image, R).real / (frobenius(image) ** 2 or 1)
         R = R - length * image
         squares.append(frobenius(R) ** 2)
         settled = len(squares) > 3 and squares[-1] > (1 - _LEAST_GAIN) * squares[-4]
