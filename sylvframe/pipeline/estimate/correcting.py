@@ -31,6 +31,7 @@ _ROUGHEST = 0.1  # the residual of a correction that will do once its steps are 
 _FEWEST_STEPS = 20
 _NOT_WORTH_IT = 1e-9  # an error of factors at their rounding floor that is left as it is
 _DEAR = 300  # the order beyond which their correction can take a hundred times as long as the solve
+_NARROW = 10  # the accuracy over an estimate that only just meets it
 _AS_EXPECTED = 10  # times tol: an error of factors that meet tol which is not worth a correction
 
 
@@ -88,16 +89,27 @@ def _corrected(
     # Unasked, a correction of factors may take about as long as the solve.
     steps = None if problem.needs_accuracy or problem.full else max(_FEWEST_STEPS, len(run.history))
     solve = partial(_correction, near, choose, replace(request, max_iterations=steps))
-    answer = run.answer
+    answer, met_before = run.answer, False
     try:
         for X, error in corrections(near, answer.whole or answer.X, solve):  # type: ignore[type-var]
             with problem.event("Check"):
                 answer = check_answer(problem, X, error=error)
-            if meets_aim(problem, answer):
+            met = meets_aim(problem, answer)
+            if met and (met_before or not _may_be_luck(problem, answer)):
                 break
+            met_before = met
     except SylvframeError as failure:
         return answer, str(failure)
     return answer, None
+
+
+def _may_be_luck(problem: Problem, answer: Checked) -> bool:
+    """Whether factors meet the accuracy so narrowly that it takes a second estimate to be sure.
+
+    At the rounding floor their correction is mostly random, and is small by chance now and then.
+    """
+    narrow = problem.needs_accuracy and _NARROW * (answer.error or 0) > (problem.accuracy or 0)
+    return narrow and not problem.full and is_at_floor(answer)
 
 
 def _judged(
