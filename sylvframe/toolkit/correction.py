@@ -61,9 +61,10 @@ def corrections(
             change = size_of(problem, added(D, last, -1)) / last_size
             error = max(size, last_size) / max(min(1, change), 1 / _MOST_INFLATION)
             X = X if size < last_size else before
-            if not size < _EVIDENCE * first_size and _is_unproven(problem, whole):
-                error = max(error, NO_DIGIT * size_of(problem, X))
-            yield X, _share(problem, error * _magnification(problem, D, X), size_of(problem, X))
+            magnification = _magnification(problem, D, X)
+            share = _share(problem, error * magnification, size_of(problem, X))
+            unproven = not size < _EVIDENCE * first_size and _is_unproven(problem, whole)
+            yield X, max(share, NO_DIGIT * magnification) if unproven else share
             return
         if not math.isfinite(size):
             return

@@ -126,8 +126,9 @@ def test_a_direct_method_names_the_eigenvalues_by_itself(method, wide, place, mo
 
 @pytest.mark.parametrize("method", ["auto", "bartels-stewart", "hessenberg-schur", "sparse-dense"])
 def test_defective_eigenvalues_that_collide(method, place):
-    """Rounding moves them apart by the cube root of itself."""
-    A, B = similar(np.eye(3) + np.eye(3, k=1), 1), similar(np.eye(3, k=1) - np.eye(3), 2)
+    """Those of `(λ ∓ 1)³`. Rounding in the method moves them apart by the cube root of itself."""
+    A = np.array([[0.0, 1, 0], [0, 0, 1], [1, -3, 3]])
+    B = np.array([[0.0, 1, 0], [0, 0, 1], [-1, -3, -3]])
     with pytest.raises(sf.SingularEquationError, match=r"eigenvalue (1|0\.9999).* of A and the"):
         sf.solve(place(sf.Sylvester(A, B, normal(3, 3))), method)
 
