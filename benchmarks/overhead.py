@@ -11,6 +11,7 @@ import sylvframe as sf
 from running import heading, row
 
 ROUNDS = 15
+FUNCTIONS = "solve_continuous_lyapunov", "solve_discrete_lyapunov", "solve_sylvester"
 
 
 def compare(title: str, theirs: Callable, ours: Callable, calls: int) -> None:
@@ -37,6 +38,6 @@ def measure(name: str, count: int, order: int) -> None:
 
 if __name__ == "__main__":
     heading("Call", "SciPy, ms", "sylvframe, ms", "Ratio")
-    for name in sf.compat.__all__:
+    for name in FUNCTIONS:
         for count, order in ((1000, 5), (1, 6), (1, 20)):
             measure(name, count, order)
