@@ -15,7 +15,7 @@ from sylvframe import (
     SingularEquationError,
     Step,
 )
-from sylvframe.toolkit import EPS, Array, BreakdownError, gemm, refined
+from sylvframe.toolkit import EPS, Array, BreakdownError, gemm, norm, refined
 from sylvframe_direct.sides import Sides, norms
 from sylvframe_direct.spread import Reduced
 
@@ -24,6 +24,10 @@ BLUR = 8 * EPS
 
 CLOSE = 1e-2
 """A relative gap that rounding can open within a defective eigenvalue."""
+
+_HUGE = 1e-3 / EPS  # the terms of an equation over its C, from which the residual shows nothing
+_ONE_DIGIT, _ALL_DIGITS = 0.1, 100 * EPS  # the relative errors of answers that have them
+_GAIN = 1e-3  # of the first error that leaves a digit: a later one this small shows convergence
 
 
 @dataclass(frozen=True)
@@ -128,6 +132,30 @@ def steps(
         f"the equation is too ill-conditioned for double precision, with terms {growth:.0e} times"
         " as large as C; its coefficients are far from normal, or in units of very different sizes"
     )
+
+
+def once_convincing(
+    problem: Problem, sides: Sides, refinement: Iterator[Step], suspect: Callable[[], Collision]
+) -> Iterator[Step]:
+    """The `steps`. Those with a huge `X` beside a collision are held back until they converge.
+
+    In the factorisation of a matrix of small integers, rounding errors can cancel exactly. A single
+    correction is then small by chance, although the equation is singular.
+    """
+    first, converging, refusal = None, False, None
+    for step in refinement:
+        collision, error, refusal = suspect(), step.error, None
+        close = collision.gap < CLOSE and collision.cancels and not problem.graded
+        if close and error is not None and error < _ONE_DIGIT and not converging:
+            first = first or error
+            converging = error <= max(_GAIN * first, _ALL_DIGITS)
+            growth = problem.rounding(norm(np.asarray(step.answer()), problem.rows)) / EPS
+            if growth >= _HUGE and not converging:
+                refusal = within_rounding(problem, sides, collision, growth)
+                continue
+        yield step
+    if refusal is not None:
+        raise refusal
 
 
 def _eigenvalues(sides: Sides, collision: Collision) -> list[complex | None]:

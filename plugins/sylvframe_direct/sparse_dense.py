@@ -18,7 +18,7 @@ from sylvframe.toolkit import TIME, Array, Pencil, SingularShiftError, solve_mas
 from sylvframe_direct import costs
 from sylvframe_direct.columns import Columns, SmallSide
 from sylvframe_direct.sides import NoOptions, Sides, norms, obstacle
-from sylvframe_direct.singularity import require_apart, steps
+from sylvframe_direct.singularity import once_convincing, require_apart, steps
 from sylvframe_direct.spread import side_by_side
 
 _SOLVES = 3  # for each column: its own, and two that look for a nearby eigenvalue
@@ -62,7 +62,9 @@ class SparseDense:
             assert X is not None
             return X
 
-        yield from steps(problem, sides, partial(sides.oriented, solve), lambda: columns.collision)
+        oriented = partial(sides.oriented, solve)
+        refinement = steps(problem, sides, oriented, lambda: columns.collision)
+        yield from once_convincing(problem, sides, refinement, lambda: columns.collision)
 
 
 def _columns(problem: Problem, sides: Sides) -> Columns:

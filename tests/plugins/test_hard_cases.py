@@ -17,6 +17,7 @@ from helpers import (
     normal,
     whole,
 )
+from oracle import true_solution
 
 DIRECT = ["bartels-stewart", "hessenberg-schur", "eigen", "sparse-dense"]
 DISCRETE = ["auto", *DIRECT, "kronecker"]
@@ -131,6 +132,33 @@ def test_defective_eigenvalues_that_collide(method, place):
     B = np.array([[0.0, 1, 0], [0, 0, 1], [-1, -3, -3]])
     with pytest.raises(sf.SingularEquationError, match=r"eigenvalue (1|0\.9999).* of A and the"):
         sf.solve(place(sf.Sylvester(A, B, normal(3, 3))), method)
+
+
+def defective_in_integers(seed, gap=0.0):
+    """Each side is similar to a Jordan block, and their eigenvalues add up to exactly `gap`."""
+    random, identity = np.random.default_rng(seed), np.eye(3)
+
+    def side():
+        lower, upper = np.tril(random.integers(-2, 3, (3, 3)), -1), random.integers(-2, 3, (3, 3))
+        T = (identity + lower) @ (identity + np.triu(upper, 1))
+        return T @ (identity + np.eye(3, k=1)) @ np.rint(np.linalg.inv(T))
+
+    return sf.Sylvester(side() + gap * identity, -side(), random.standard_normal((3, 3)))
+
+
+@pytest.mark.parametrize("seed", [149, 1321, 1921, 1942, 2782, 3346])
+def test_a_correction_that_is_small_by_chance_does_not_hide_a_collision(seed, place):
+    """For these seeds, rounding errors cancel exactly with the kernels for AVX2 or AVX-512."""
+    with pytest.raises(sf.SingularEquationError, match="add up to zero"):
+        sf.solve(place(defective_in_integers(seed)), "sparse-dense")
+
+
+def test_refinement_proves_that_defective_eigenvalues_only_nearly_collide(place):
+    equation = defective_in_integers(149, gap=2.0**-8)
+    exact = true_solution(equation)
+    assert abs(exact).max() > 1e12
+    solution = sf.solve(place(equation), "sparse-dense", accuracy=1e-13)
+    assert distance(whole(solution.X), exact) < 1e-13
 
 
 @every_method
